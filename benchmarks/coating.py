@@ -11,7 +11,7 @@ import streamprog
 from benchmarks.common import data_folder, show
 from streamprog.engine.histories import histories
 from streamprog.formats.tables import read_table
-from streamprog.models.packed import Packed
+from streamprog.models.inference.packed import Packed
 
 # The gate is off so that every model is scored on the same readings.
 COMMON = {"signals": ["damage"], "threshold": -0.4, "direction": "down", "time_scale": "power"}
@@ -30,7 +30,7 @@ def held_out_log_likelihood(table: pl.DataFrame, spec: dict[str, Any]) -> float:
         left_out = pl.col("group") == group
         model = streamprog.fit(table.filter(~left_out), spec=spec)
         readings = read_table(table.filter(left_out), signals=list(model.inputs)).readings
-        lives, family = histories(readings, model.intake), model.family
+        lives, family = histories(readings, model.preprocessor), model.family
         total += family.log_likelihood(Packed(lives).states(family)).sum()
         if family.covariates:
             weather = [replace(life, values=life.values * [np.nan, 1.0]) for life in lives]

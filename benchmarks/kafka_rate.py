@@ -19,7 +19,7 @@ import streamprog
 from benchmarks.common import ROOT, data_folder, show
 from streamprog.consumers.broker.producer import Producer, Record
 from streamprog.consumers.broker.reader import Reader
-from streamprog.consumers.refit.companion import Companion
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.evaluation.train_fleet import simulate_train_fleet
 from streamprog.formats.tables import read_table
 from tests.support.broker import running_broker
@@ -44,13 +44,13 @@ def main() -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         deploy = partial(Deployment, folder, address, partitions=6, interval=1.0, client="")
         show("One worker, with one-second commits, catching up on a backlog", list(_rates(deploy)))
-        figures = {
+        metrics = {
             "reading to committed estimate at 1,000 a second, p99 (s)": _latency(deploy),
             **_restore(deploy),
         }
         show(
             "Times and memory",
-            [{"figure": name, "value": value} for name, value in figures.items()],
+            [{"figure": name, "value": value} for name, value in metrics.items()],
         )
 
 
@@ -119,7 +119,7 @@ def _worker(deployment: Deployment, count: int) -> list[Sample]:
     samples: list[Sample] = []
     offsets: dict[int, int] = {}
 
-    class Timed(Companion):
+    class Timed(RefitHooks):
         def before_commit(self, partition) -> None:
             offsets[partition.number] = partition.next_offset
             super().before_commit(partition)
@@ -172,10 +172,10 @@ def _restore(deploy: Deploy) -> dict[str, float]:
         first = deployment.spawn().wait_until_ready()
         deployment.publish(_drifting(1, 2))
         deployment.settle()
-        figures = {"a worker with one unit (MB)": first.resident_megabytes()}
+        metrics = {"a worker with one unit (MB)": first.resident_megabytes()}
         deployment.publish(_drifting(MANY_UNITS, 2))
         deployment.settle()
-        figures[f"with {MANY_UNITS:,} units (MB)"] = first.resident_megabytes()
+        metrics[f"with {MANY_UNITS:,} units (MB)"] = first.resident_megabytes()
         first.end()
         seconds = deployment.spawn().wait_until_ready().metric("restore_duration_seconds")
-    return figures | {"restoring them (s)": seconds}
+    return metrics | {"restoring them (s)": seconds}

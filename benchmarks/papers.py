@@ -8,12 +8,12 @@ import numpy as np
 from benchmarks.common import data_folder, show
 from benchmarks.public_data import read_histories
 from benchmarks.xiao import xiao_table_1, xiao_table_3
-from streamprog.history import History
-from streamprog.models.family import FitOptions, Setting
-from streamprog.models.gig_drift.family import GigDrift
-from streamprog.models.normal_gamma import NormalGamma
-from streamprog.models.packed import Packed
-from streamprog.models.rul import summarise
+from streamprog.models.families.gig_drift.family import GigDrift
+from streamprog.models.families.normal_gamma import NormalGamma
+from streamprog.models.family import FamilyContext, FitOptions
+from streamprog.models.inference.packed import Packed
+from streamprog.models.rul.rul import summarise
+from streamprog.readings.history import History
 
 LASER_THRESHOLD, LASER_TRUNCATION, LASER_TARGET = 6.0, 500.0, 0.165
 
@@ -33,7 +33,7 @@ def laser_error(lasers: list[History]) -> float:
     errors = []
     for laser in lasers:
         fitted = GigDrift.fit([other for other in lasers if other is not laser], FitOptions())
-        family = GigDrift(fitted.parameters, Setting(thresholds=(LASER_THRESHOLD,)))
+        family = GigDrift(fitted.parameters, FamilyContext(thresholds=(LASER_THRESHOLD,)))
         levels = laser.values[:, 0]
         crossing = int(np.argmax(levels >= LASER_THRESHOLD))
         either_side = slice(crossing - 1, crossing + 1)
@@ -70,7 +70,7 @@ def smoothed_engines(folder: Path) -> list[History]:
 
 
 def shi_table_4(folder: Path) -> None:
-    engines, options = smoothed_engines(folder), FitOptions(Setting(start=(0.0, 0.0)), "exp")
+    engines, options = smoothed_engines(folder), FitOptions(FamilyContext(start=(0.0, 0.0)), "exp")
     printed = {"theta": 0.0206, "mu": 0.392, "phi": 0.940, "alpha": 93.6, "beta": 3.11}
     rows: list[dict[str, object]] = [{"fit": "printed", **printed, "log-likelihood": 767.0}]
     for name, fixed in (

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from streamprog.engine.histories import histories
-from streamprog.engine.intake import Intake
+from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.formats.tables import read_table
-from streamprog.history import History
+from streamprog.readings.history import History
 
 
 def read_histories(path: Path, signal: str) -> list[History]:
-    return histories(read_table(path, signals=[signal]).readings, Intake([signal]))
+    return histories(read_table(path, signals=[signal]).readings, Preprocessor([signal]))

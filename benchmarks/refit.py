@@ -15,13 +15,13 @@ import polars as pl
 
 from benchmarks.common import best_of, show
 from streamprog import Fleet, Model
-from streamprog.consumers.refit.companion import Companion
 from streamprog.consumers.refit.job import RefitJob
-from streamprog.consumers.refit.registry import Registry
-from streamprog.fitting.refit import quick_refit
-from streamprog.fitting.refit_lives import Lives
-from streamprog.fitting.refitting import Refitting
-from streamprog.formats.refit_config import RefitOptions
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.worker.refit_hooks import RefitHooks
+from streamprog.fitting.refit.lives import Lives
+from streamprog.fitting.refit.refit import quick_refit
+from streamprog.fitting.refit.refitting import Refitting
+from streamprog.formats.config.refit_config import RefitOptions
 from tests.support.broker import running_broker
 from tests.support.wearing import DIFFUSION_SD, DRIFT, DRIFT_SD, coverage, wear_model, wearing_fleet
 from tests.support.workers import Deployment, wait_for
@@ -110,7 +110,7 @@ def _in_memory(units: int) -> Iterator[Callable[[], object]]:
 def _job(deploy: Deploy, units: int) -> Iterator[Callable[[], object]]:
     with deploy("[refit]\npromote = false") as deployment:
         deployment.publish(_readings(units, 4))
-        worker = deployment.start(Companion)
+        worker = deployment.start(RefitHooks)
         deployment.settle()
         worker.stop()
         with closing(RefitJob(deployment.config)) as job:
@@ -134,7 +134,7 @@ def _swap(deploy: Deploy, model: Model) -> dict[str, float]:
     samples: list[tuple[float, int, bool]] = []
     partitions = {}
 
-    class Timed(Companion):
+    class Timed(RefitHooks):
         def assigned(self, partition) -> None:
             super().assigned(partition)
             partitions[partition.number] = partition

@@ -15,7 +15,7 @@ from benchmarks import job, peers
 from benchmarks.common import ROOT, best_of, data_folder, on_one_core, show
 from streamprog import Fleet, Model
 from streamprog.evaluation.train_fleet import simulate_train_fleet
-from streamprog.formats.config import load_config
+from streamprog.formats.config.config import load_config
 from streamprog.formats.tables import read_table
 
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.common import show
-from streamprog.consumers.publish import Outbound, publish
+from streamprog.consumers.admin.publish import Outbound, publish
 from tests.support.broker import running_broker
 from tests.support.workers import UNIT_A_MODEL, Deployment, reading
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from benchmarks.common import show
 from benchmarks.public_data import read_histories
-from streamprog.history import History
-from streamprog.models.family import FitOptions, Fitted, Setting
-from streamprog.models.noisy_normal_gamma.family import NoisyNormalGamma
-from streamprog.models.noisy_normal_gamma.posterior import NAMES
+from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamma
+from streamprog.models.families.noisy_normal_gamma.posterior import NAMES
+from streamprog.models.family import FamilyContext, FitOptions, Fitted
+from streamprog.readings.history import History
 
-FROM_ZERO = Setting(start=(0.0, 0.0))
+FROM_ZERO = FamilyContext(start=(0.0, 0.0))
 TRUTH = dict(zip(NAMES, (3.0, 20.0, 2.0, 1.0, 2.0, 0.05), strict=True))
 PRINTED = dict(zip(NAMES, (1.891, 9.83, 1.59, 12.6, 1.62, 167.0), strict=True))
 CORRECTED = dict(zip(NAMES, (1.99, 0.81, 15.0, 10.4, 73.0, 480.0), strict=True))

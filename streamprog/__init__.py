@@ -7,20 +7,20 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `streamprog --help` need not load numba.
 _HOMES = {
-    "AlertEvent": "engine.alert_event",
-    "AlertRule": "engine.alert_rule",
+    "AlertEvent": "engine.alerts.alert_event",
+    "AlertRule": "engine.alerts.alert_rule",
     "Fleet": "engine.fleet",
     "InputError": "errors",
     "Model": "engine.model",
-    "Rul": "models.rul",
-    "RulEstimator": "fitting.river_estimator",
+    "Rul": "models.rul.rul",
+    "RulEstimator": "consumers.river_estimator",
     "StreamprogWarning": "errors",
     "Unit": "engine.unit",
     "backtest": "evaluation.backtest",
     "features": "evaluation.features",
     "fit": "fitting.fit",
-    "load": "formats.model_file",
-    "replay": "consumers.replay",
+    "load": "formats.stored.model_file",
+    "replay": "consumers.replay.replay",
     "smooth": "evaluation.smoothing",
 }
 __all__ = list(_HOMES)

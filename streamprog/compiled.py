@@ -77,6 +77,12 @@ def _compile(function: Function, **options: bool) -> Function:
     return cast(Function, dispatcher)
 
 
+@hot_kernel
+def copy(source: Floats, target: Floats) -> None:
+    for index in range(len(target)):
+        target[index] = source[index]
+
+
 @cache
 def address_of(step: Step) -> int:
     """Where a step's machine code is, for `call_step`. It fits a float64 exactly."""

@@ -13,10 +13,10 @@ from pydantic import BaseModel
 
 import streamprog
 from streamprog.cli.main import build_app
-from streamprog.consumers.replay import Run
-from streamprog.engine.standing import DETAIL_COLUMNS, ESTIMATE_COLUMNS
-from streamprog.formats.config import Config
-from streamprog.formats.spec import Spec
+from streamprog.consumers.replay.replay import Run
+from streamprog.engine.unit_estimates import DETAIL_COLUMNS, ESTIMATE_COLUMNS
+from streamprog.formats.config.config import Config
+from streamprog.formats.config.spec import Spec
 from streamprog.models.registry import FAMILIES
 from streamprog.serving.api import build_api
 from streamprog.validation import schemas_in

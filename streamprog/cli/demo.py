@@ -27,7 +27,7 @@ def command(
     from streamprog.cli import demo_show
     from streamprog.evaluation.train_fleet import simulate_train_fleet
     from streamprog.fitting.fit import fit_readings
-    from streamprog.formats.spec import load_spec
+    from streamprog.formats.config.spec import load_spec
 
     if export:
         demo_show.check_free(export)

@@ -11,16 +11,16 @@ from rich.live import Live
 from rich.table import Table
 
 from streamprog.cli.console import note
-from streamprog.cli.showing import Showing
-from streamprog.consumers.replay import Replay, set_up
+from streamprog.cli.replay_server import ReplayServer
+from streamprog.consumers.replay.replay import Replay, set_up
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
-from streamprog.engine.standing import with_dates
+from streamprog.engine.unit_estimates import with_dates
 from streamprog.errors import InputError
 from streamprog.evaluation.train_fleet import TrainFleet
 from streamprog.formats.output import write_frame
 from streamprog.formats.ready import ready_folder
-from streamprog.readings import UNKNOWN_AGE
+from streamprog.readings.frame import UNKNOWN_AGE
 
 _FILES = ("history.csv", "live.csv", "model.json")
 _STEPS, _STEPS_A_PRINTED_TABLE, _SHOWN = 80, 20, 10
@@ -58,7 +58,7 @@ def stream(
     fleet, console, estimates = replaying.fleet, Console(), []
     readings = pl.concat([history, live])
     stops = np.linspace(len(history), len(readings), _STEPS + 1).astype(int).tolist()
-    with Showing(replaying, port, simulated=True) as showing:
+    with ReplayServer(replaying, port, simulated=True) as showing:
         with Live(console=console, auto_refresh=False, transient=True) as screen:
             for step, stretches in enumerate(replaying.playback.play_up_to(readings, stops)):
                 next_step_at = monotonic() + seconds / _STEPS

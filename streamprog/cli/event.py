@@ -9,7 +9,7 @@ import typer
 from streamprog.cli.console import note
 from streamprog.cli.moments import number_or_date
 from streamprog.errors import InputError
-from streamprog.readings import EVENTS, OPENING_EVENTS
+from streamprog.readings.frame import EVENTS, OPENING_EVENTS
 
 
 def command(
@@ -29,8 +29,8 @@ def command(
     new: Annotated[bool, typer.Option("--new", help="The unit has sent no reading yet.")] = False,
 ) -> None:
     """Tell the workers that a unit was replaced, recalibrated, has failed, and so on."""
-    from streamprog.consumers.refit.requests import send_event
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin.requests import send_event
+    from streamprog.formats.config.config import load_config
     from streamprog.validation import nearest
 
     if kind not in EVENTS:

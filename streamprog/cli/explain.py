@@ -26,8 +26,8 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show the readings, posterior and rules behind an estimate or an alert."""
-    from streamprog.consumers.refit.explain import explain
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin.explain import explain
+    from streamprog.formats.config.config import load_config
     from streamprog.formats.messages.records import write_record
 
     given = None if at is None else number_or_date(at, "--at")

@@ -27,8 +27,8 @@ def command(
     from streamprog.fitting.fit import fit_readings, read_for
     from streamprog.fitting.summary import summary
     from streamprog.formats.atomic import refuse_overwriting
-    from streamprog.formats.model_file import dumps
-    from streamprog.formats.spec import make_spec
+    from streamprog.formats.config.spec import make_spec
+    from streamprog.formats.stored.model_file import dumps
 
     source = choices.pop("spec", None)
     spec = make_spec(source, **choices, **table)

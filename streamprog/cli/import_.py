@@ -28,10 +28,10 @@ def command(
     wait: Annotated[bool, typer.Option("--wait", help="Until the workers have done it.")] = False,
 ) -> None:
     """Load history into the states, the finished lives and the archive. It is safe to repeat."""
-    from streamprog.consumers.publish import read_history
-    from streamprog.consumers.refit.records import require_archive
-    from streamprog.consumers.refit.requests import send_import, wait_until_done
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin.publish import read_history
+    from streamprog.consumers.admin.requests import send_import, wait_until_done
+    from streamprog.consumers.history.partition_history import require_archive
+    from streamprog.formats.config.config import load_config
     from streamprog.formats.tables import TableOptions
     from streamprog.validation import validated
 

@@ -17,14 +17,14 @@ _Config = Annotated[Path, typer.Argument(help="The workers' config.", show_defau
 @command.command("list")
 def list_versions(config: _Config) -> None:
     """List the versions, oldest first, with the gate's verdict on each."""
-    from streamprog.consumers.refit.listing import version_table
-    from streamprog.consumers.refit.registry import Registry
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin.listing import version_table
+    from streamprog.consumers.registry.registry import Registry
+    from streamprog.formats.config.config import load_config
     from streamprog.formats.output import write_frame
 
     with Registry(load_config(config)) as registry:
-        write_frame(version_table(registry.ledger), None)
-        if registry.ledger.suspended:
+        write_frame(version_table(registry.version_log), None)
+        if registry.version_log.suspended:
             note("A rollback has suspended automatic promotion. `models promote` resumes it.")
 
 
@@ -37,10 +37,10 @@ def show(
     ] = None,
 ) -> None:
     """Print a version as JSON: its model, provenance, verdict, and when it was in use."""
-    from streamprog.consumers.refit.listing import description
-    from streamprog.consumers.refit.registry import Registry
+    from streamprog.consumers.admin.listing import description
+    from streamprog.consumers.registry.registry import Registry
     from streamprog.formats.atomic import refuse_overwriting
-    from streamprog.formats.config import load_config
+    from streamprog.formats.config.config import load_config
 
     refuse_overwriting(output, [config])
     with Registry(load_config(config)) as registry:
@@ -48,7 +48,7 @@ def show(
         if output:
             model.save(output)
         else:
-            print(json.dumps(description(registry.ledger, model.version), indent=2))
+            print(json.dumps(description(registry.version_log, model.version), indent=2))
 
 
 @command.command()
@@ -58,33 +58,36 @@ def promote(
     force: Annotated[bool, typer.Option("--force", help="Even if the gate refused it.")] = False,
 ) -> None:
     """Put a version or a model file into use. This also resumes automatic promotion."""
-    from streamprog.consumers.refit import promotion
-    from streamprog.consumers.refit.registry import Registry
-    from streamprog.formats.config import load_config
-    from streamprog.formats.model_file import load
+    from streamprog.consumers.registry import promotion
+    from streamprog.consumers.registry.registry import Registry
+    from streamprog.formats.config.config import load_config
+    from streamprog.formats.stored.model_file import load
 
     settings = load_config(config)
     is_file = version.endswith(".json") or Path(version).is_file()
     with Registry(settings) as registry:
-        model, ledger = load(version) if is_file else registry.model(version), registry.ledger
-        known = ledger.versions.get(model.version)
-        overruled = force or any(past.version == model.version for past in ledger.promotions)
+        model, version_log = (
+            load(version) if is_file else registry.model(version),
+            registry.version_log,
+        )
+        known = version_log.versions.get(model.version)
+        overruled = force or any(past.version == model.version for past in version_log.promotions)
         if known and known.passed is False and not overruled:
             raise InputError(f"the gate refused {known.version}: {known.reason} See --force.")
-        promotion.promote(settings, registry, model, "manual", len(ledger.promotions))
+        promotion.promote(settings, registry, model, "manual", len(version_log.promotions))
     note(f"Promoted {model.version}. The workers take it up as they run.")
 
 
 @command.command()
 def rollback(config: _Config) -> None:
     """Go back to the version before, and suspend automatic promotion."""
-    from streamprog.consumers.refit import promotion
-    from streamprog.consumers.refit.registry import Registry
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.registry import promotion
+    from streamprog.consumers.registry.registry import Registry
+    from streamprog.formats.config.config import load_config
 
     settings = load_config(config)
     with Registry(settings) as registry:
-        previous, sequence = registry.ledger.previous(), len(registry.ledger.promotions)
+        previous, sequence = registry.version_log.previous(), len(registry.version_log.promotions)
         if previous is None:
             raise InputError("there is no earlier version to go back to. See `models list`.")
         promotion.promote(settings, registry, registry.model(previous), "rollback", sequence)

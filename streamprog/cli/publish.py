@@ -28,14 +28,14 @@ def command(
     ] = False,
 ) -> None:
     """Send a history into the readings topic, at full speed or paced."""
-    from streamprog.consumers import publish
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin import publish
+    from streamprog.formats.config.config import load_config
     from streamprog.formats.messages.files import hold_messages
     from streamprog.formats.tables import TableOptions
     from streamprog.validation import validated
 
-    for flag, pace in (("--rate", rate), ("--speed", speed)):
-        if pace is not None and not 1e-6 <= pace < float("inf"):
+    for flag, commit_policy in (("--rate", rate), ("--speed", speed)):
+        if commit_policy is not None and not 1e-6 <= commit_policy < float("inf"):
             raise InputError(f"{flag} must be a positive number. Leave it out for full speed.")
     settings = load_config(config)
     raw = raw or hold_messages(settings.message, data)

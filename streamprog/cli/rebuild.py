@@ -14,8 +14,8 @@ def command(
     wait: Annotated[bool, typer.Option("--wait", help="Until the workers have done it.")] = False,
 ) -> None:
     """Have the workers rebuild units from the archive, with late readings in their place."""
-    from streamprog.consumers.refit.requests import send_rebuilds, wait_until_done
-    from streamprog.formats.config import load_config
+    from streamprog.consumers.admin.requests import send_rebuilds, wait_until_done
+    from streamprog.formats.config.config import load_config
 
     settings = load_config(config)
     sent = send_rebuilds(settings, unit)

@@ -24,7 +24,7 @@ def command(
 
     from streamprog.consumers.logs import json_logs
     from streamprog.consumers.refit.job import RefitJob
-    from streamprog.formats.config import load_config
+    from streamprog.formats.config.config import load_config
     from streamprog.serving.server import Server
 
     if full and not once:
@@ -37,6 +37,6 @@ def command(
         http = settings.http.model_copy(update={} if port is None else {"refit_port": port})
         with (
             json_logs(),
-            Server(http, job.figures, role="refit", ready=lambda: job.ready) as server,
+            Server(http, job.metrics, role="refit", ready=lambda: job.ready) as server,
         ):
             job.run_until_signalled(server.url)

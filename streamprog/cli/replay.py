@@ -46,8 +46,8 @@ def command(
     port: Annotated[int | None, typer.Option(min=0, max=65535, help="For --serve.")] = None,
 ) -> None:
     """Replay a history as a stream, and give each unit's RUL after every reading."""
-    from streamprog.cli.showing import Showing
-    from streamprog.consumers.replay import Replay, set_up
+    from streamprog.cli.replay_server import ReplayServer
+    from streamprog.consumers.replay.replay import Replay, set_up
     from streamprog.formats.output import frame_writer
 
     if speed is not None and not 0 < speed < math.inf:
@@ -60,7 +60,7 @@ def command(
     inputs = [*data, model, config, *table.get("covariates", ()), *table.get("events", ())]
     _check_outputs([output, alerts, rejected], [*inputs, settings.resolve(settings.model or "-")])
     with ExitStack() as serving:
-        showing = serving.enter_context(Showing(replaying, port)) if serve else None
+        showing = serving.enter_context(ReplayServer(replaying, port)) if serve else None
         with ExitStack() as files, progress("Replaying") as report:
             write = files.enter_context(frame_writer(output))
             write_alerts = files.enter_context(frame_writer(alerts)) if alerts else None

@@ -26,17 +26,17 @@ def command(
     import logging
 
     from streamprog.consumers.logs import json_logs
-    from streamprog.consumers.refit.companion import Companion
     from streamprog.consumers.stopping import on_stop_signal
+    from streamprog.consumers.worker.refit_hooks import RefitHooks
     from streamprog.consumers.worker.worker import Worker
     from streamprog.errors import InputError
-    from streamprog.formats.config import load_config
+    from streamprog.formats.config.config import load_config
 
     settings = load_config(config)
     if port is not None:
         http = settings.http.model_copy(update={"port": port})
         settings = settings.model_copy(update={"http": http})
-    worker = Worker(settings, Companion(settings), accept_gap=accept_gap)
+    worker = Worker(settings, RefitHooks(settings), accept_gap=accept_gap)
     # Otherwise every full collection walks the libraries' objects, several times a second.
     gc.freeze()
     log = logging.getLogger(__name__)

@@ -27,7 +27,7 @@ def command(
     from streamprog.consumers.logs import json_logs
     from streamprog.consumers.serve.service import Service
     from streamprog.consumers.stopping import on_stop_signal
-    from streamprog.formats.config import load_config
+    from streamprog.formats.config.config import load_config
 
     service = Service(list(map(load_config, configs)), host=host, port=port, simulated=simulated)
     with json_logs(), on_stop_signal(service.stop):

@@ -10,23 +10,29 @@ import numpy as np
 import polars as pl
 
 from streamprog.arrays import Bools, Floats, Ints
-from streamprog.engine import layout as at
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.engine.alert_rule import AlertRule, checked_rules
-from streamprog.engine.alerting import Alerting
-from streamprog.engine.applying import Application, Applied, Wanted, estimate_frame
-from streamprog.engine.batch import Batch, batch_of_columns, batch_of_event, batch_of_frame, name_of
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
+from streamprog.engine.alerts.alerting import Alerting
+from streamprog.engine.batch_update import BatchResult, BatchUpdate, OutputRequest, estimate_frame
 from streamprog.engine.fleet_options import FleetOptions, checked_horizon
-from streamprog.engine.loop import latch_failures
-from streamprog.engine.machine import Machine, Sink
+from streamprog.engine.loop.batch import (
+    Batch,
+    batch_of_columns,
+    batch_of_event,
+    batch_of_frame,
+    name_of,
+)
+from streamprog.engine.loop.loop import latch_failures
+from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
+from streamprog.engine.model_swap import carry_failures, check_adoptable
 from streamprog.engine.one_reading import OneReading
 from streamprog.engine.spares import ExpectedFailures, expected_failures
-from streamprog.engine.standing import FAILED, STATUSES, Standing, without_details
-from streamprog.engine.store import Store
-from streamprog.engine.succession import carry_failures, check_adoptable
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.store import UnitStore
+from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.engine.unit import Unit
-from streamprog.engine.unit_states import UnitStates, flagged
+from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates, without_details
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.validation import validated
 
@@ -45,7 +51,9 @@ class Fleet:
         self.options = validated(FleetOptions, options, "Fleet")
         self.name, self.labels = self.options.name, self.options.labels
         self.rules = checked_rules(alerts or ())
-        self._store = Store(model.shape.blanks[0], tuple(r.name for r in self.rules), self.labels)
+        self._store = UnitStore(
+            model.layout.blanks[0], tuple(r.name for r in self.rules), self.labels
+        )
         self._wire(model)
 
     def update(
@@ -56,7 +64,7 @@ class Fleet:
             alerts = self._one_reading(units, times, values)
             if alerts is not None:
                 return alerts
-        batch = batch_of_columns(units, times, values, timestamps, self._intake, self.labels)
+        batch = batch_of_columns(units, times, values, timestamps, self._preprocessor, self.labels)
         return self._apply_and_warn(batch)
 
     def event(
@@ -70,7 +78,7 @@ class Fleet:
         timestamp: Any = None,
     ) -> list[AlertEvent]:
         """Apply `installed`, `replaced`, `recalibrated`, `failed`, `cleared` or `retired`."""
-        batch = batch_of_event(unit, time, kind, age, clock_restarts, timestamp, self._intake)
+        batch = batch_of_event(unit, time, kind, age, clock_restarts, timestamp, self._preprocessor)
         return self._apply_and_warn(batch)
 
     def apply(
@@ -81,10 +89,12 @@ class Fleet:
         errors: bool = False,
         horizon: float | None = None,
         probabilities: Floats | None = None,
-    ) -> Applied:
-        """Apply a frame of readings and events, as `streamprog.readings` describes it."""
-        wanted = Wanted(estimates, errors, checked_horizon(horizon, self.horizon), probabilities)
-        return self._apply(batch_of_frame(readings, self._intake, self.labels), wanted)
+    ) -> BatchResult:
+        """Apply a frame of readings and events, as `streamprog.readings.frame` describes it."""
+        wanted = OutputRequest(
+            estimates, errors, checked_horizon(horizon, self.horizon), probabilities
+        )
+        return self._apply(batch_of_frame(readings, self._preprocessor, self.labels), wanted)
 
     def estimates(
         self,
@@ -95,26 +105,28 @@ class Fleet:
     ) -> pl.DataFrame:
         """One row for each unit in service, or for each of `units` that is."""
         store, slots = self._store, self._in_service(units)
-        ahead, standing = checked_horizon(horizon, self.horizon), self._standing(slots)
-        frame = estimate_frame(standing, store, slots, store.labels[slots], ahead)
+        ahead, unit_estimates = checked_horizon(horizon, self.horizon), self._unit_estimates(slots)
+        frame = estimate_frame(unit_estimates, store, slots, store.labels[slots], ahead)
         if store.waiting:
             waiting = [len(store.waiting.get(slot, ())) for slot in slots.tolist()]
             frame = frame.with_columns(pl.col("held") + pl.Series(waiting, dtype=pl.Int64))
         if details:
             return frame
-        calendar = bool(len(slots) and standing.calendar.all())
+        calendar = bool(len(slots) and unit_estimates.calendar.all())
         return without_details(frame, calendar=calendar, dated=frame["timestamp"].count() > 0)
 
     def expected_failures(
         self, horizon: float | None = None, coverage: float = 0.9
     ) -> ExpectedFailures:
         """How many of the units that have not failed yet will within the horizon."""
-        standing = self._standing(self._in_service())
-        chances = standing.summary([], [checked_horizon(horizon, self.horizon)]).p_fail[:, 0]
-        return expected_failures(chances[standing.status != FAILED], coverage)
+        unit_estimates = self._unit_estimates(self._in_service())
+        chances = unit_estimates.summary([], [checked_horizon(horizon, self.horizon)]).p_fail[:, 0]
+        return expected_failures(chances[unit_estimates.status != FAILED], coverage)
 
     def status_counts(self) -> dict[str, int]:
-        counts = np.bincount(self._standing(self._in_service()).status, minlength=len(STATUSES))
+        counts = np.bincount(
+            self._unit_estimates(self._in_service()).status, minlength=len(STATUSES)
+        )
         return dict(zip(STATUSES, counts.tolist(), strict=True))
 
     def firing(self) -> pl.DataFrame:
@@ -124,7 +136,7 @@ class Fleet:
     @property
     def counts(self) -> dict[str, int]:
         """What became of the readings. `missing` counts values."""
-        return self._machine.counts
+        return self._loop.counts
 
     @property
     def units(self) -> list[str]:
@@ -136,19 +148,19 @@ class Fleet:
         _check_is_model(model)
         check_adoptable(self.model, model, store.rows)
         self._wire(model)
-        store.refit_rows(model.shape.blanks[0], model.shape.gate_at)
-        self._machine.counts = counts
-        latch_failures(store.rows, store.changed, self._machine.plans, self._machine.constants)
+        store.refit_rows(model.layout.blanks[0], model.layout.gate_at)
+        self._loop.counts = counts
+        latch_failures(store.rows, store.changed, self._loop.plans, self._loop.constants)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the options and every unit to one file, atomically."""
-        from streamprog.formats.checkpoint import save
+        from streamprog.formats.stored.checkpoint import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Fleet":
-        from streamprog.formats.checkpoint import load
+        from streamprog.formats.stored.checkpoint import load
 
         return load(path)
 
@@ -161,33 +173,33 @@ class Fleet:
         self.model.check_built_for(states)
         if len(states):
             self._store.restore(states)
-            if len(self.model.inputs) > 1 and self.model.shape.held(states.rows).any():
+            if len(self.model.inputs) > 1 and self.model.layout.held(states.rows).any():
                 self._store.allow_undoing()
         if counts:
-            self._machine.counts = counts
+            self._loop.counts = counts
 
     def blank(self, model: Model | None = None) -> "Fleet":
         """An empty fleet with the same rules and options."""
         return Fleet(model or self.model, self.rules, **self.options.model_dump())
 
-    def succeed(self, rebuilt: "Fleet", *, keep_failures: bool = False) -> list[AlertEvent]:
+    def replace_units(self, rebuilt: "Fleet", *, keep_failures: bool = False) -> list[AlertEvent]:
         """Take the states of `rebuilt`'s units, firing or resolving only what differs now."""
         states = rebuilt.export()
         before = self.export(states.units)
         self.restore(states)
         return self._follow_on(before, self._find(states.units), keep_failures)
 
-    def succeeded_by(
+    def hand_over_to(
         self, rebuilt: "Fleet", *, keep_failures: bool = True
     ) -> tuple["Fleet", list[AlertEvent]]:
         """Hand alerts and counts over to a fleet that was rebuilt under another model."""
-        rebuilt._machine.counts = self.counts
+        rebuilt._loop.counts = self.counts
         return rebuilt, rebuilt._follow_on(self.export(), rebuilt._find(None), keep_failures)
 
     def family_states(self) -> Floats:
         """The family's states of the lives that are running and have a reading."""
-        standing = self._standing(self._in_service())
-        return standing.states[np.isfinite(standing.rows[:, at.FED_AGE])]
+        unit_estimates = self._unit_estimates(self._in_service())
+        return unit_estimates.states[np.isfinite(unit_estimates.rows[:, at.FED_AGE])]
 
     def take_changed(self) -> list[str]:
         """The units whose state has changed since the last call."""
@@ -215,7 +227,7 @@ class Fleet:
     def __getitem__(self, unit: Any) -> Unit:
         name = name_of(unit)
         self._slot(name)
-        return Unit(name, lambda: self._standing(self._slot(name)))
+        return Unit(name, lambda: self._unit_estimates(self._slot(name)))
 
     def __contains__(self, unit: Any) -> bool:
         return len(self._in_service([unit])) > 0
@@ -232,22 +244,24 @@ class Fleet:
     def _wire(self, model: Model) -> None:
         """Changes nothing unless the model suits the options and the rules."""
         options, family, fitted = self.options, model.family, model.document.age_range
-        intake = model.intake_with(origin=options.origin, running_when=options.running_when)
+        preprocessor = model.preprocessor_with(
+            origin=options.origin, running_when=options.running_when
+        )
         horizon = options.horizon or model.horizon
         alerting = Alerting(self.rules, horizon, self.name)
         sink = Sink(*family.kernels[:2], family.constants, model.initial_states)
-        machine = Machine(intake, sink, fitted[1] if fitted else math.inf)
-        one_reading = OneReading(model, machine, self._store, alerting, intake.running_when)
-        self.model, self.columns, self.horizon = model, intake.columns, horizon
-        self._intake, self._alerting, self._machine = intake, alerting, machine
+        loop = UpdateLoop(preprocessor, sink, fitted[1] if fitted else math.inf)
+        one_reading = OneReading(model, loop, self._store, alerting, preprocessor.running_when)
+        self.model, self.columns, self.horizon = model, preprocessor.columns, horizon
+        self._preprocessor, self._alerting, self._loop = preprocessor, alerting, loop
         self._one_reading = None if options.reorder_window else one_reading
 
-    def _apply(self, batch: Batch, wanted: Wanted) -> Applied:
-        application = Application(self.model, self._machine, self._store, self._alerting)
-        return application.run(batch, self.options.reorder_window, wanted)
+    def _apply(self, batch: Batch, wanted: OutputRequest) -> BatchResult:
+        update = BatchUpdate(self.model, self._loop, self._store, self._alerting)
+        return update.run(batch, self.options.reorder_window, wanted)
 
     def _apply_and_warn(self, batch: Batch) -> list[AlertEvent]:
-        applied = self._apply(batch, Wanted())
+        applied = self._apply(batch, OutputRequest())
         for warning in applied.warnings:
             warnings.warn(warning, StreamprogWarning, stacklevel=3)
         return applied.alerts
@@ -257,7 +271,7 @@ class Fleet:
         alerts = carry_failures(store, slots, before, keep_failures)
         if not self.rules:
             return []
-        return self._alerting.reconcile(store, slots, self._standing(slots), alerts)
+        return self._alerting.reconcile(store, slots, self._unit_estimates(slots), alerts)
 
     def _find(self, units: Iterable[Any] | None) -> Ints:
         if isinstance(units, str | bytes | int):
@@ -273,8 +287,8 @@ class Fleet:
             raise KeyError(f"the fleet has no unit {name!r} in service")
         return slots
 
-    def _standing(self, slots: Ints) -> Standing:
-        return Standing(self.model, self._store.rows[slots])
+    def _unit_estimates(self, slots: Ints) -> UnitEstimates:
+        return UnitEstimates(self.model, self._store.rows[slots])
 
 
 def _check_is_model(model: Any) -> None:

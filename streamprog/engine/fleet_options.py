@@ -5,9 +5,9 @@ from numbers import Real
 
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 
-from streamprog.engine.standing import DETAIL_COLUMNS, ESTIMATE_COLUMNS
+from streamprog.engine.unit_estimates import DETAIL_COLUMNS, ESTIMATE_COLUMNS
 from streamprog.errors import InputError
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.readings.frame import RESERVED_COLUMNS
 from streamprog.validation import Schema
 
 

@@ -9,21 +9,21 @@ import polars as pl
 
 from streamprog.arrays import Floats
 from streamprog.compiled import lean_kernel
-from streamprog.engine import layout as at
-from streamprog.engine.batch import batch_of_frame
-from streamprog.engine.intake import Intake
-from streamprog.engine.machine import Machine, Sink
-from streamprog.engine.store import Store
-from streamprog.engine.unit_states import flagged
-from streamprog.history import History
-from streamprog.readings import OPENING_EVENTS
+from streamprog.engine.loop.batch import batch_of_frame
+from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.loop.update_loop import Sink, UpdateLoop
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.store import UnitStore
+from streamprog.engine.state.unit_states import flagged
+from streamprog.readings.frame import OPENING_EVENTS
+from streamprog.readings.history import History
 
 _RECORDS, _LIVES, _LOG_AT = range(3)
 
 
 def histories(
     readings: pl.DataFrame,
-    intake: Intake,
+    preprocessor: Preprocessor,
     upto: Literal["channels", "normalised"] = "channels",
     *,
     run_to_failure: bool = False,
@@ -34,28 +34,30 @@ def histories(
     `run_to_failure`, each unit's last life fails at its last row.
     """
     if upto == "normalised":
-        intake = _without_reduction(intake)
+        preprocessor = _without_reduction(preprocessor)
     if run_to_failure:
         readings = with_final_failures(readings)
-    batch = batch_of_frame(readings, intake)
-    record_size = 2 + len(intake.channels) + len(intake.covariates)
+    batch = batch_of_frame(readings, preprocessor)
+    record_size = 2 + len(preprocessor.channels) + len(preprocessor.covariates)
     # Completing a partial reading may feed the held ones again.
-    room = batch.size * (intake.gate.confirm if intake.gate and len(intake.inputs) > 1 else 1)
+    room = batch.size * (
+        preprocessor.gate.confirm if preprocessor.gate and len(preprocessor.inputs) > 1 else 1
+    )
     log = np.zeros(_LOG_AT + room * record_size)
-    machine = Machine(intake, Sink(_record, None, log, (np.zeros(1), np.zeros(1))))
-    store = Store(machine.shape.blanks[0])
+    loop = UpdateLoop(preprocessor, Sink(_record, None, log, (np.zeros(1), np.zeros(1))))
+    store = UnitStore(loop.layout.blanks[0])
     slots, lives = store.admit(batch.names), []
-    for part in machine.chunks(batch.size):
-        ended = machine.run(store, slots[part], batch.entries(part), traced=False).ended
+    for part in loop.chunks(batch.size):
+        ended = loop.run(store, slots[part], batch.entries(part), traced=False).ended
         ended[:, -1] = slots[part][ended[:, -1].astype(np.int64)]
         lives.append(ended)
     running = np.flatnonzero(~flagged(store.rows[: len(store)], at.RETIRED))
     rows = np.concatenate([*lives, np.column_stack([store.rows[running], running])])
     rows = rows[np.lexsort((rows[:, at.LIFE], rows[:, -1]))]
-    log = machine.constants[machine.plan["family_constants_at"] :]
+    log = loop.constants[loop.plan["family_constants_at"] :]
     records = log[_LOG_AT:].reshape(-1, record_size)[: int(log[_RECORDS])]
     units = store.names.at(rows[:, -1].astype(np.int64))
-    return _split(_in_order(records), rows, rows[:, machine.shape.family_at], units)
+    return _split(_in_order(records), rows, rows[:, loop.layout.family_at], units)
 
 
 def with_final_failures(readings: pl.DataFrame) -> pl.DataFrame:
@@ -75,11 +77,11 @@ def with_final_failures(readings: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([readings, failures], how="diagonal_relaxed")
 
 
-def _without_reduction(intake: Intake) -> Intake:
-    shorter = copy.copy(intake)
-    shorter.stage = copy.copy(intake.stage)
+def _without_reduction(preprocessor: Preprocessor) -> Preprocessor:
+    shorter = copy.copy(preprocessor)
+    shorter.stage = copy.copy(preprocessor.stage)
     shorter.stage.reduce = None
-    shorter.channels, shorter.signs = intake.signals, np.ones(len(intake.signals))
+    shorter.channels, shorter.signs = preprocessor.signals, np.ones(len(preprocessor.signals))
     return shorter
 
 

@@ -12,18 +12,26 @@ import numpy as np
 from pydantic import ValidationError
 
 from streamprog.arrays import Floats
-from streamprog.engine import layout as at
-from streamprog.engine.intake import Intake
-from streamprog.engine.machine import Shape
+from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.loop.update_loop import RowLayout
 from streamprog.engine.model_document import ModelDocument
-from streamprog.engine.unit_states import UnitStates
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError
-from streamprog.models.family import Family, Setting
+from streamprog.models.family import Family, FamilyContext
 from streamprog.models.registry import family_named
-from streamprog.models.rul import Rul
+from streamprog.models.rul.rul import Rul
 from streamprog.validation import validated
 
-_INTAKE_KEYS = ("covariate", "stage", "gate", "direction", "origin", "time_unit", "running_when")
+_PREPROCESSOR_KEYS = (
+    "covariate",
+    "stage",
+    "gate",
+    "direction",
+    "origin",
+    "time_unit",
+    "running_when",
+)
 
 
 class Model:
@@ -31,14 +39,16 @@ class Model:
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         self.document = validated(ModelDocument, _as_json(document))
-        self.intake = self.intake_with()
-        self.signals, self.inputs = self.intake.signals, self.intake.inputs
-        self.columns = self.intake.columns
+        self.preprocessor = self.preprocessor_with()
+        self.intake = self.preprocessor
+        """The public name of `preprocessor`."""
+        self.signals, self.inputs = self.preprocessor.signals, self.preprocessor.inputs
+        self.columns = self.preprocessor.columns
         """Every numeric column that the model reads."""
         self.horizon = self.document.horizon
         self.family = self._family()
         self.initial_states = (self.family.initial_state(True), self.family.initial_state(False))
-        self.shape = Shape(self.intake, self.initial_states)
+        self.layout = RowLayout(self.preprocessor, self.initial_states)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -56,25 +66,25 @@ class Model:
 
     def dependencies(self) -> dict[str, Any]:
         """The values that units' states depend on, by name."""
-        intake = self.intake
+        preprocessor = self.preprocessor
         return _rounded(  # type: ignore[no-any-return]
             {
                 **_as_json(self.family.structure()),
                 "family": self.document.family,
-                "signals": intake.signals,
+                "signals": preprocessor.signals,
                 "covariate": self.document.covariate,
-                "direction": intake.signs.tolist(),
-                "stage": intake.stage.document.model_dump(exclude_defaults=True),
-                "gate": intake.gate and intake.gate.model_dump(exclude_defaults=True),
+                "direction": preprocessor.signs.tolist(),
+                "stage": preprocessor.stage.document.model_dump(exclude_defaults=True),
+                "gate": preprocessor.gate and preprocessor.gate.model_dump(exclude_defaults=True),
                 "start": self.document.start and self.document.start.model_dump(),
-                "time_unit": intake.time_unit,
+                "time_unit": preprocessor.time_unit,
             }
         )
 
-    def intake_with(self, **overrides: str | None) -> Intake:
-        keys = {key: getattr(self.document, key) for key in _INTAKE_KEYS}
+    def preprocessor_with(self, **overrides: str | None) -> Preprocessor:
+        keys = {key: getattr(self.document, key) for key in _PREPROCESSOR_KEYS}
         keys.update((key, value) for key, value in overrides.items() if value is not None)
-        return Intake(self.document.signals, **keys)
+        return Preprocessor(self.document.signals, **keys)
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content."""
@@ -86,7 +96,7 @@ class Model:
         return Model(self.to_dict() | keys)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        from streamprog.formats.model_file import save
+        from streamprog.formats.stored.model_file import save
 
         save(self, path)
 
@@ -98,11 +108,11 @@ class Model:
         """The family's part of these states, for those where `states.ages` is finite."""
         self.check_built_for(states)
         fed = np.isfinite(states.rows[:, at.FED_AGE])
-        return states.rows[fed, self.shape.family_at : self.shape.gate_at]
+        return states.rows[fed, self.layout.family_at : self.layout.gate_at]
 
     def check_built_for(self, states: UnitStates) -> None:
         shape = (states.structure, states.rows.shape[1])
-        if len(states) and shape != (self.structure, self.shape.width):
+        if len(states) and shape != (self.structure, self.layout.width):
             raise InputError(
                 f"these states were built under another model (structure {states.structure}, not "
                 f"{self.structure}). Use that model, or replay their history under this one."
@@ -112,16 +122,16 @@ class Model:
         return f"Model({self.document.family!r}, {list(self.signals)}, version={self.version!r})"
 
     def _family(self) -> Family:
-        document, intake = self.document, self.intake
+        document, preprocessor = self.document, self.preprocessor
         family_class = family_named(document.family)
-        if family_class.covariates != len(intake.covariates):
+        if family_class.covariates != len(preprocessor.covariates):
             need = 'needs a "covariate"' if family_class.covariates else 'takes no "covariate"'
             raise InputError(f"{document.family} {need}.")
         if document.threshold is None and not family_class.learns_threshold:
             raise InputError('"threshold" is missing: give the level at which a unit has failed.')
-        if len(intake.channels) > 1 and not family_class.multichannel:
+        if len(preprocessor.channels) > 1 and not family_class.multichannel:
             raise InputError(
-                f"{document.family} reads one channel, not {', '.join(intake.channels)}. "
+                f"{document.family} reads one channel, not {', '.join(preprocessor.channels)}. "
                 "Name one signal, fuse them in a stage, or choose gig-drift or unit-curve."
             )
         setting = self._setting()
@@ -129,27 +139,28 @@ class Model:
             family = family_class(self.parameters, setting)
         except ValidationError as error:
             raise InputError(f"parameters: {error.errors()[0]['msg']}.") from None
-        if family.channels > len(intake.channels) or (
-            family.channels < len(intake.channels) and not intake.stage.has_own_units
+        if family.channels > len(preprocessor.channels) or (
+            family.channels < len(preprocessor.channels) and not preprocessor.stage.has_own_units
         ):
             raise InputError(
                 f"the parameters describe {family.channels} channels, but the model has "
-                f"{len(intake.channels)}: {', '.join(intake.channels)}. Give a list for each."
+                f"{len(preprocessor.channels)}: {', '.join(preprocessor.channels)}. "
+                "Give a list for each."
             )
         if document.onset is None:
             return family
-        from streamprog.engine.two_stage import TwoStage
+        from streamprog.models.families.two_stage.family import TwoStage
 
         return TwoStage(family, document.onset, setting)
 
-    def _setting(self) -> Setting:
-        document, intake = self.document, self.intake
+    def _setting(self) -> FamilyContext:
+        document, preprocessor = self.document, self.preprocessor
         threshold, spread, start = document.threshold, document.threshold_sd, document.start
         has_spread = threshold is not None and spread is not None
-        return Setting(
-            thresholds=() if threshold is None else intake.to_channels(threshold),
-            spreads=intake.spreads_to_channels(threshold, spread) if has_spread else (),
-            start=(start.time, intake.to_channels(start.level)[0]) if start else None,
+        return FamilyContext(
+            thresholds=() if threshold is None else preprocessor.to_channels(threshold),
+            spreads=preprocessor.spreads_to_channels(threshold, spread) if has_spread else (),
+            start=(start.time, preprocessor.to_channels(start.level)[0]) if start else None,
             typical_life=document.typical_life,
             typical_level=document.typical_level or (),
         )

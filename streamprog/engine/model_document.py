@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from streamprog.engine.intake import Direction
+from streamprog.engine.loop.preprocessor import Direction
 from streamprog.validation import Schema
 
 MODEL_FORMAT = 1

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from streamprog.comparison import Comparison
-from streamprog.engine import layout as at
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.engine.alerting import Alerting
-from streamprog.engine.loop import run_one_reading
-from streamprog.engine.machine import Machine
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.alerts.alerting import Alerting
+from streamprog.engine.loop.loop import run_one_reading
+from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.model import Model
-from streamprog.engine.standing import Standing
-from streamprog.engine.store import Store
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.store import UnitStore
+from streamprog.engine.unit_estimates import UnitEstimates
 from streamprog.errors import StreamprogWarning
-from streamprog.readings import MAX_MAGNITUDE
+from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import MAX_MAGNITUDE
 
 _NUMBERS = (float, int, np.integer)
 _CHANGES_ESTIMATE = at.TOOK_READING | at.HELD_READING
@@ -28,12 +28,12 @@ class OneReading:
     def __init__(
         self,
         model: Model,
-        machine: Machine,
-        store: Store,
+        loop: UpdateLoop,
+        store: UnitStore,
         alerting: Alerting,
         running_when: Comparison | None,
     ) -> None:
-        self._model, self._machine, self._store, self._alerting = model, machine, store, alerting
+        self._model, self._loop, self._store, self._alerting = model, loop, store, alerting
         self._running_when = running_when
         self._not_plain = ("event", *store.label_names)
         self._places = tuple(enumerate(model.inputs, start=at.VALUES_AT))
@@ -41,7 +41,7 @@ class OneReading:
         self._reading[at.RUNNING] = 1.0
 
     def __call__(self, unit: Any, time: Any, values: Any) -> list[AlertEvent] | None:
-        store, machine = self._store, self._machine
+        store, loop = self._store, self._loop
         try:
             slot = self._fill(unit, time, values)
         except (TypeError, ValueError, LookupError, AttributeError, OverflowError):
@@ -49,13 +49,13 @@ class OneReading:
         if slot < 0:
             return None
         outcome = run_one_reading(
-            store.rows, store.changed, slot, self._reading, machine.plans, machine.constants
+            store.rows, store.changed, slot, self._reading, loop.plans, loop.constants
         )
         if outcome < 0:
             return None
         alerts = self._check(slot, outcome) if store.rules and outcome & _CHANGES_ESTIMATE else []
         if outcome & at.HAS_WARNINGS:
-            for warning in machine.take_warnings(store):
+            for warning in loop.take_warnings(store):
                 warnings.warn(warning, StreamprogWarning, stacklevel=3)
         return alerts
 
@@ -81,5 +81,10 @@ class OneReading:
 
     def _check(self, slot: int, outcome: int) -> list[AlertEvent]:
         store, slots = self._store, np.array([slot])
-        standing, outcomes = Standing(self._model, store.rows[slots]), [outcome & _CHANGES_ESTIMATE]
-        return self._alerting.check(store, slots, standing, np.array(outcomes), store.labels[slots])
+        unit_estimates, outcomes = (
+            UnitEstimates(self._model, store.rows[slots]),
+            [outcome & _CHANGES_ESTIMATE],
+        )
+        return self._alerting.check(
+            store, slots, unit_estimates, np.array(outcomes), store.labels[slots]
+        )

@@ -7,70 +7,77 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from streamprog.engine import layout as at
-from streamprog.engine.standing import FAILED, STATUSES, Standing
+from streamprog.engine.state import layout as at
+from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates
 from streamprog.errors import InputError
-from streamprog.models.rul import Rul
+from streamprog.models.rul.rul import Rul
 
 
 class Unit:
     """What `fleet[name]` gives. It follows the fleet as readings come."""
 
-    def __init__(self, name: str, standing: Callable[[], Standing]) -> None:
+    def __init__(self, name: str, unit_estimates: Callable[[], UnitEstimates]) -> None:
         self.name = name
-        self._standing = standing
+        self._unit_estimates = unit_estimates
 
     @property
     def status(self) -> str:
         """`waiting`, `healthy`, `degrading` or `failed`."""
-        return STATUSES[self._standing().status[0]]
+        return STATUSES[self._unit_estimates().status[0]]
 
     @property
     def life(self) -> int:
         """Counts from 1, and goes up with each replacement."""
-        return int(self._standing().rows[0, at.LIFE])
+        return int(self._unit_estimates().rows[0, at.LIFE])
 
     @property
     def age(self) -> float:
-        return float(self._standing().ages[0])
+        return float(self._unit_estimates().ages[0])
 
     @property
     def log_likelihood(self) -> float:
         """The log marginal likelihood of this life's readings."""
-        standing = self._standing()
-        return float(standing.model.family.log_likelihood(standing.states)[0])
+        unit_estimates = self._unit_estimates()
+        return float(unit_estimates.model.family.log_likelihood(unit_estimates.states)[0])
 
     def posterior(self) -> dict[str, Any]:
         """The posterior's moments by name, on the channels' rising scale."""
-        standing = self._standing()
-        return standing.model.family.posterior(standing.states[0].copy())
+        unit_estimates = self._unit_estimates()
+        return unit_estimates.model.family.posterior(unit_estimates.states[0].copy())
 
     def rul(self, covariate_mean: float | None = None) -> Rul:
         """The remaining useful life; or what it would be if the covariate's mean were moved."""
-        standing = self._standing()
-        if standing.status[0] == FAILED:
+        unit_estimates = self._unit_estimates()
+        if unit_estimates.status[0] == FAILED:
             return Rul.failed()
-        self._check_has_reading(standing)
-        family = standing.model.family
+        self._check_has_reading(unit_estimates)
+        family = unit_estimates.model.family
         if covariate_mean is not None:
             family = family.with_covariate_mean(covariate_mean)
-        return Rul(family, standing.states[0], standing.model.document.widening, standing.lags[0])
+        return Rul(
+            family,
+            unit_estimates.states[0],
+            unit_estimates.model.document.widening,
+            unit_estimates.lags[0],
+        )
 
     def forecast(self, horizons: ArrayLike) -> pl.DataFrame:
         """The true level this far ahead, with a 90 % band: a row for each channel and horizon."""
-        standing, ahead = self._standing(), np.array(horizons, np.float64).reshape(-1)
-        self._check_has_reading(standing)
+        unit_estimates, ahead = self._unit_estimates(), np.array(horizons, np.float64).reshape(-1)
+        self._check_has_reading(unit_estimates)
         if not np.all((ahead >= 0) & np.isfinite(ahead)):
             raise InputError(f"horizons are finite numbers from 0 up; got {ahead}.")
-        model, state = standing.model, standing.states[0].copy()
-        bands = model.family.forecast(state, ahead + standing.lags[0], np.array([0.05, 0.5, 0.95]))
+        model, state = unit_estimates.model, unit_estimates.states[0].copy()
+        bands = model.family.forecast(
+            state, ahead + unit_estimates.lags[0], np.array([0.05, 0.5, 0.95])
+        )
         channels = np.repeat(np.arange(len(bands)), len(ahead))
-        copies = Standing(model, standing.rows.repeat(len(channels), axis=0))
+        copies = UnitEstimates(model, unit_estimates.rows.repeat(len(channels), axis=0))
         levels = [copies.in_user_units(band, channels) for band in bands.reshape(-1, 3).T]
         low, median, high = np.sort(levels, axis=0)
         return pl.DataFrame(
             {
-                "channel": pl.Series(model.intake.channels).gather(channels),
+                "channel": pl.Series(model.preprocessor.channels).gather(channels),
                 "horizon": np.tile(ahead, len(bands)),
                 "level_p05": low,
                 "level_p50": median,
@@ -81,8 +88,8 @@ class Unit:
     def __repr__(self) -> str:
         return f"Unit({self.name!r}, life={self.life}, status={self.status!r})"
 
-    def _check_has_reading(self, standing: Standing) -> None:
-        if not standing.usable[0]:
+    def _check_has_reading(self, unit_estimates: UnitEstimates) -> None:
+        if not unit_estimates.usable[0]:
             raise InputError(
                 f"unit {self.name!r} has no usable reading in this life yet. "
                 "For the life of a new unit, use model.new_unit_life()."

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.engine.alert_rule import AlertRule
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_rule import AlertRule
 
 _EARLY_SHARE_OF_LIFE = 0.5
 _LEADS = ("lead_min", "lead_median", "lead_max", "life_given_up")

@@ -7,22 +7,35 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.engine.alert_rule import AlertRule
+from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.errors import InputError
 from streamprog.evaluation.alert_metrics import alert_leads
 from streamprog.evaluation.folds import Fold, Protocol, run_fold, unit_folds
-from streamprog.evaluation.metrics import Yardstick
-from streamprog.evaluation.result import Backtest
-from streamprog.fitting import cross_validation as cv
+from streamprog.evaluation.metrics import ErrorScale
+from streamprog.evaluation.result import BacktestResult
+from streamprog.fitting import holdout
 from streamprog.fitting.candidates import candidates, with_signals
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.fit import read_for
 from streamprog.fitting.paths import reading_interval
 from streamprog.fitting.training import Training
-from streamprog.formats.config import load_config
-from streamprog.formats.spec import Spec, make_spec
+from streamprog.formats.atomic import write_atomically
+from streamprog.formats.config.config import load_config
+from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import read_truth
 from streamprog.validation import validated
+
+
+class Backtest(BacktestResult):
+    """Start with `table()`. `metrics`, `alerts` and `predictions` hold the details."""
+
+    def save_report(self, path: str | Path) -> None:
+        """Write one HTML page that needs no other file and no network."""
+        from streamprog.evaluation.report.page import render
+
+        page = render(self)
+        with write_atomically(path) as file:
+            file.write(page.encode())
 
 
 def backtest(
@@ -63,7 +76,7 @@ def backtest(
     if test is None:
         _require_failures(count_failures(everything.histories))
         results = _cross_validate(table.readings, protocol, folds, group)
-        lives = cv.life_table(everything.histories)
+        lives = holdout.life_table(everything.histories)
     else:
         tested = read_for(chosen, test)
         notes += tested.notes
@@ -102,18 +115,18 @@ def _cross_validate(
         place = f"fold {number + 1} of {len(held_out)}"
         within = replace(protocol, progress=lambda step: protocol.progress(f"{place}: {step}"))
         try:
-            return run_fold(*cv.split(readings, held_out[number]), within)
+            return run_fold(*holdout.split(readings, held_out[number]), within)
         except InputError as error:
             raise InputError(
                 f"{place}, fitted without {len(held_out[number])} of the units: {error}"
             ) from None
 
-    return cv.run_each(run, range(len(held_out)), readings.height)
+    return holdout.run_each(run, range(len(held_out)), readings.height)
 
 
 def _test_lives(everything: Training, fold: Fold, truth: Any) -> pl.DataFrame:
     if truth is None:
-        return cv.life_table(everything.lives_in(fold.readings))
+        return holdout.life_table(everything.lives_in(fold.readings))
     ruls = read_truth(truth, fold.readings["unit"].unique(maintain_order=True).to_list())
     last = fold.predictions.unique("unit", keep="last", maintain_order=True)
     left = pl.col("unit").replace_strict(ruls, default=None, return_dtype=pl.Float64)
@@ -130,7 +143,7 @@ def _scored(
     last_only: bool,
 ) -> Backtest:
     numbered = [fold.predictions.with_columns(fold=n + 1) for n, fold in enumerate(folds)]
-    predictions = cv.with_truth(pl.concat(numbered), lives)
+    predictions = holdout.with_truth(pl.concat(numbered), lives)
     _require_failures(predictions.filter(~pl.col("censored")).height)
     events = [event for fold in folds for event in fold.alerts]
     longest = max(lives["end"].to_list())
@@ -140,7 +153,7 @@ def _scored(
         rows=predictions,
         last_only=last_only,
         leads=alert_leads(protocol.rules, events, lives, early, followed_to_the_end=not last_only),
-        yardstick=Yardstick(protocol.horizon, reading_interval(everything.histories), 3 * longest),
+        scale=ErrorScale(protocol.horizon, reading_interval(everything.histories), 3 * longest),
         training=everything,
         notes=[*notes, *dict.fromkeys(note for fold in folds for note in fold.notes)],
     )

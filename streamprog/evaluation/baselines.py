@@ -8,10 +8,10 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from streamprog.arrays import Floats
 from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS
-from streamprog.fitting.paths import Trace, traces
+from streamprog.fitting.paths import ChannelPath, traces
 from streamprog.fitting.training import Training
-from streamprog.history import History
-from streamprog.signals.onset import Lifetime
+from streamprog.readings.history import History
+from streamprog.signals.onset.onset import Lifetime
 
 BASELINES = {"age_alone": True, "straight_line": False}
 """By name, whether each gives intervals."""
@@ -71,14 +71,14 @@ def straight_line(
     groups = predictions.with_row_index().group_by("unit", "life").agg("index")
     for unit, life, rows in groups.iter_rows():
         for channel, threshold in enumerate(thresholds if (unit, life) in lives else ()):
-            path = Trace.of(lives[unit, life], channel)
+            path = ChannelPath.of(lives[unit, life], channel)
             if path.ages.size:
                 crossings = _crossings(path, ages[rows], threshold, usual[channel])
                 ruls[rows] = np.minimum(ruls[rows], crossings)
     return ruls
 
 
-def _crossings(path: Trace, now: Floats, threshold: float, usual_slope: float) -> Floats:
+def _crossings(path: ChannelPath, now: Floats, threshold: float, usual_slope: float) -> Floats:
     ages, levels = path.ages - path.ages[0], path.levels - path.levels[0]
     count = np.maximum(np.searchsorted(path.ages, now, side="right"), 1)
     age, level, square, product = (

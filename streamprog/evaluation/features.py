@@ -14,7 +14,7 @@ from streamprog.errors import InputError, StreamprogWarning
 from streamprog.formats.snapshots import (
     FEMTO_INTERVAL,
     FEMTO_SAMPLE_RATE,
-    Snapshot,
+    Recording,
     parse_name,
     read_snapshot,
     snapshot_paths,
@@ -111,20 +111,20 @@ def _file_rows(
         yield {"unit": unit, "time": time} | _measure(snapshot, request, str(path), faults)
 
 
-def _array_rows(snapshots: list[Snapshot], request: _Request, faults: list[str]) -> Iterator[_Row]:
+def _array_rows(snapshots: list[Recording], request: _Request, faults: list[str]) -> Iterator[_Row]:
     for number, snapshot in enumerate(snapshots, 1):
         row = {"unit": request.unit or "unit", "time": _time(number, snapshot, request)}
         yield row | _measure(snapshot, request, f"snapshot {number}", faults)
 
 
-def _time(number: int, snapshot: Snapshot, request: _Request) -> float:
+def _time(number: int, snapshot: Recording, request: _Request) -> float:
     # The clock inside FEMTO-ST's files has no date, and jumps in some tests.
     if snapshot.is_femto:
         return (number - 1) * (request.interval or FEMTO_INTERVAL)
     return number * (request.interval or 1.0)
 
 
-def _measure(snapshot: Snapshot, request: _Request, place: str, faults: list[str]) -> _Row:
+def _measure(snapshot: Recording, request: _Request, place: str, faults: list[str]) -> _Row:
     if snapshot.is_femto and request.sample_rate is None:
         request = request.model_copy(update={"sample_rate": FEMTO_SAMPLE_RATE})
     found = list(snapshot.channels)

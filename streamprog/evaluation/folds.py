@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 
 from streamprog.arrays import Floats
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.engine.alert_rule import AlertRule
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.evaluation.baselines import baselines
-from streamprog.fitting import cross_validation as cv
+from streamprog.fitting import holdout
 from streamprog.fitting.candidates import candidates
 from streamprog.fitting.fit import fit_model
 from streamprog.fitting.trainer import Trainer
-from streamprog.formats.spec import Spec
+from streamprog.formats.config.spec import Spec
 
 _DEFAULT_FOLDS = 5
 _PREDICTIONS_A_LIFE, _FEWEST_A_LIFE, _MOST_PREDICTIONS = 400, 10, 40_000
@@ -57,13 +57,13 @@ def unit_folds(
             "--group needs a column with one value for each unit."
         )
     keys = keys.with_columns(pl.col("key").list.first()).sort("unit")
-    names = cv.shuffled(keys["key"], seed)
+    names = holdout.shuffled(keys["key"], seed)
     if len(names) < 2:
         raise InputError(
             f"a backtest needs two {'groups' if group else 'units'} or more: some to fit, and "
             "some to predict. Add more, or name a test set with --test."
         )
-    hands = cv.deal(names, folds or (len(names) if group else _DEFAULT_FOLDS))
+    hands = holdout.deal(names, folds or (len(names) if group else _DEFAULT_FOLDS))
     return [keys.filter(pl.col("key").is_in(hand))["unit"].to_list() for hand in hands]
 
 
@@ -75,10 +75,10 @@ def run_fold(
     model, warnings = fit_model(trainer, protocol.spec, quick=True)
     protocol.progress("predicting")
     share = _MOST_PREDICTIONS // max(test["unit"].n_unique(), train["unit"].n_unique())
-    rows = cv.evenly_spaced(test, int(np.clip(share, _FEWEST_A_LIFE, _PREDICTIONS_A_LIFE)))
+    rows = holdout.evenly_spaced(test, int(np.clip(share, _FEWEST_A_LIFE, _PREDICTIONS_A_LIFE)))
     if last_rows:
         rows = rows | test["unit"].is_last_distinct().to_numpy()
-    predictions, applied = cv.predict(
+    predictions, applied = holdout.predict(
         Fleet(model, protocol.rules, horizon=protocol.horizon), test, rows
     )
     training = trainer.training(candidates(protocol.spec)[0])

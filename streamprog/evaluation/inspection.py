@@ -7,8 +7,8 @@ import polars as pl
 
 from streamprog.display import iso_date
 from streamprog.formats.tables import Table
-from streamprog.history import History
-from streamprog.readings import MAX_MAGNITUDE, OPENING_EVENTS
+from streamprog.readings.frame import MAX_MAGNITUDE, OPENING_EVENTS
+from streamprog.readings.history import History
 from streamprog.signals.ranking import Ranked, rank_signals
 
 _LIFE = "\x1flife"

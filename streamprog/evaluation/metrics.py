@@ -17,7 +17,7 @@ _NASA_HORIZON = 125.0
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ErrorScale:
     """What errors are measured against, the same for a model and its baselines."""
 
     horizon: float
@@ -27,18 +27,18 @@ class Yardstick:
     """Stands in for an infinite or absurd prediction, which would swamp every mean."""
 
 
-def measure(predictions: pl.DataFrame, yardstick: Yardstick, *, intervals: bool) -> dict[str, Any]:
+def measure(predictions: pl.DataFrame, scale: ErrorScale, *, intervals: bool) -> dict[str, Any]:
     """Errors come from the lives that failed; coverage also from those that have not."""
     failed = predictions.filter(~pl.col("censored"))
     outcomes = Outcomes.of(failed)
-    errors = _errors(failed, outcomes, yardstick)
+    errors = _errors(failed, outcomes, scale)
     figures: dict[str, Any] = {}
     for name in ("rmse", "rmse_uncapped"):
         figures[name] = float(np.sqrt(errors[name].mean()))
     figures["nasa_score"] = float(errors["nasa_score"].sum())
     for name in ("relative_error", "log_error", "crps"):
         figures[name] = float(errors[name].mean())
-    figures |= _timeliness(failed, yardstick)
+    figures |= _timeliness(failed, scale)
     ranges = {
         "rmse": np.sqrt(_mean_draws(errors["rmse"])),
         **{name: _mean_draws(errors[name]) for name in ("relative_error", "log_error", "crps")},
@@ -48,7 +48,7 @@ def measure(predictions: pl.DataFrame, yardstick: Yardstick, *, intervals: bool)
         everything = Outcomes.of(predictions)
         figures["coverage"], ranges["coverage"] = everything.coverage(), everything.coverage_draws()
         figures["coverage_of_failed"] = outcomes.coverage()
-        low, high = np.minimum(outcomes.quantiles[:, [0, -1]], yardstick.ceiling).T
+        low, high = np.minimum(outcomes.quantiles[:, [0, -1]], scale.ceiling).T
         figures["interval_width"] = float(outcomes.by_life(high - low).mean())
     figures["sampling_intervals"] = {
         name: np.quantile(draws, [0.025, 0.975]).tolist() for name, draws in ranges.items()
@@ -57,7 +57,7 @@ def measure(predictions: pl.DataFrame, yardstick: Yardstick, *, intervals: bool)
 
 
 def by_stage_of_life(
-    predictions: pl.DataFrame, yardstick: Yardstick, stages: int = 5
+    predictions: pl.DataFrame, scale: ErrorScale, stages: int = 5
 ) -> list[dict[str, float]]:
     """The log error and the coverage within each equal part of the failed lives."""
     failed = predictions.filter(~pl.col("censored"))
@@ -66,19 +66,19 @@ def by_stage_of_life(
         part = failed.filter((_life_used() * stages).floor().clip(0, stages - 1) == stage)
         if part.height:
             outcomes = Outcomes.of(part)
-            error = float(_errors(part, outcomes, yardstick)["log_error"].mean())
+            error = float(_errors(part, outcomes, scale)["log_error"].mean())
             middle = (stage + 0.5) / stages
             rows.append({"life_used": middle, "log_error": error, "coverage": outcomes.coverage()})
     return rows
 
 
-def _errors(failed: pl.DataFrame, outcomes: Outcomes, yardstick: Yardstick) -> dict[str, Floats]:
+def _errors(failed: pl.DataFrame, outcomes: Outcomes, scale: ErrorScale) -> dict[str, Floats]:
     """Each life's mean of each error; the RMSEs are still squared."""
-    truth, step = outcomes.truth, yardstick.interval
-    median = np.minimum(outcomes.quantiles[:, MEDIAN], yardstick.ceiling)
-    late_by = failed["rul_capped_mean"].to_numpy() - np.minimum(truth, yardstick.horizon)
+    truth, step = outcomes.truth, scale.interval
+    median = np.minimum(outcomes.quantiles[:, MEDIAN], scale.ceiling)
+    late_by = failed["rul_capped_mean"].to_numpy() - np.minimum(truth, scale.horizon)
     # The score's constants are in engine cycles: on another clock it would vanish or overflow.
-    cycles_late = late_by * _NASA_HORIZON / yardstick.horizon
+    cycles_late = late_by * _NASA_HORIZON / scale.horizon
     rows = {
         "rmse": late_by**2,
         "rmse_uncapped": (median - truth) ** 2,
@@ -87,10 +87,10 @@ def _errors(failed: pl.DataFrame, outcomes: Outcomes, yardstick: Yardstick) -> d
         "log_error": np.abs(np.log((median + step) / (truth + step))),
     }
     errors = {name: outcomes.by_life(values) for name, values in rows.items()}
-    return errors | {"crps": outcomes.crps(lambda ruls: np.minimum(ruls, yardstick.ceiling))}
+    return errors | {"crps": outcomes.crps(lambda ruls: np.minimum(ruls, scale.ceiling))}
 
 
-def _timeliness(failed: pl.DataFrame, yardstick: Yardstick) -> dict[str, float | None]:
+def _timeliness(failed: pl.DataFrame, scale: ErrorScale) -> dict[str, float | None]:
     """How early in a life the predictions become good (Saxena et al. 2010)."""
     truth = pl.col("truth")
     error = (pl.col("rul_p50") - truth).abs()
@@ -104,7 +104,7 @@ def _timeliness(failed: pl.DataFrame, yardstick: Yardstick) -> dict[str, float |
             horizon=truth.filter(settled).max().fill_null(0.0),
         )
     )
-    late = [row for row in by_stage_of_life(failed, yardstick) if row["life_used"] > 0.8]
+    late = [row for row in by_stage_of_life(failed, scale) if row["life_used"] > 0.8]
     return {
         "log_error_last_fifth": late[0]["log_error"] if late else None,
         "alpha_lambda": float(np.mean(lives["accurate"].to_numpy())),

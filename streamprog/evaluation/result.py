@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -11,17 +10,16 @@ import polars as pl
 from streamprog.evaluation.alert_metrics import summarise_alerts
 from streamprog.evaluation.baselines import BASELINES, as_predictions
 from streamprog.evaluation.folds import Fold
-from streamprog.evaluation.metrics import Yardstick, measure
+from streamprog.evaluation.metrics import ErrorScale, measure
 from streamprog.fitting.training import Training
-from streamprog.formats.atomic import write_atomically
-from streamprog.formats.spec import Spec
+from streamprog.formats.config.spec import Spec
 
 RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True, repr=False)
-class Backtest:
-    """Start with `table()`. `metrics`, `alerts` and `predictions` hold the details."""
+class BacktestResult:
+    """The predictions of a backtest, and their scores."""
 
     spec: Spec
     folds: list[Fold]
@@ -31,7 +29,7 @@ class Backtest:
     """Whether only each unit's last prediction is scored, as with a truth file."""
     leads: pl.DataFrame
     """The first alert of each rule in each life, and the verdict on it."""
-    yardstick: Yardstick
+    scale: ErrorScale
     training: Training
     notes: list[str]
 
@@ -52,7 +50,7 @@ class Backtest:
     def metrics(self) -> dict[str, dict[str, Any]]:
         """Each figure by name, for `model`, `age_alone` and `straight_line`."""
         return {
-            method: measure(self.scored(method), self.yardstick, intervals=intervals)
+            method: measure(self.scored(method), self.scale, intervals=intervals)
             for method, intervals in {"model": True, **BASELINES}.items()
         }
 
@@ -79,7 +77,7 @@ class Backtest:
         return (
             f"Scored {counts['predictions']:,} predictions for {counts['units']:,} held-out units "
             f"({counts['failed']:,} lives failed, {counts['censored']:,} censored) in {split}, "
-            f"with horizon {self.yardstick.horizon:g}. Family: {', '.join(used)}."
+            f"with horizon {self.scale.horizon:g}. Family: {', '.join(used)}."
         )
 
     def table(self) -> pl.DataFrame:
@@ -106,7 +104,7 @@ class Backtest:
         return {
             "format": RESULT_FORMAT,
             "spec": self.spec.to_dict(),
-            "horizon": self.yardstick.horizon,
+            "horizon": self.scale.horizon,
             **self.counts,
             "metrics": self.metrics,
             "alerts": self.alerts,
@@ -120,14 +118,6 @@ class Backtest:
                 for fold in self.folds
             ],
         }
-
-    def save_report(self, path: str | Path) -> None:
-        """Write one HTML page that needs no other file and no network."""
-        from streamprog.evaluation.report.page import render
-
-        page = render(self)
-        with write_atomically(path) as file:
-            file.write(page.encode())
 
     def __repr__(self) -> str:
         return f"Backtest({self.describe()})"

@@ -10,9 +10,9 @@ from streamprog.engine.histories import histories
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.fit import read_for
-from streamprog.formats.spec import make_spec
-from streamprog.history import History
-from streamprog.models.noisy_normal_gamma.family import NoisyNormalGamma
+from streamprog.formats.config.spec import make_spec
+from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamma
+from streamprog.readings.history import History
 
 _BAND = NormalDist().inv_cdf(0.95)
 
@@ -31,7 +31,7 @@ def smooth(data: Any, model: Model, **table: Any) -> pl.DataFrame:
         )
     columns = {"signals": model.inputs, "running_when": document.running_when}
     readings = read_for(make_spec(None, **columns, **table), data).readings
-    lives = histories(readings, model.intake)
+    lives = histories(readings, model.preprocessor)
     if not lives:
         raise InputError(f"the data have no usable reading of {', '.join(model.signals)}.")
     return pl.concat(_path(life, model, family) for life in lives)
@@ -41,7 +41,7 @@ def _path(life: History, model: Model, family: NoisyNormalGamma) -> pl.DataFrame
     mean, deviation = family.smooth(life)
     levels = life.values[:, 0], mean, mean - _BAND * deviation, mean + _BAND * deviation
     channels = np.zeros(len(mean), np.int64)
-    reading, level, *ends = (model.intake.to_user(each, channels) for each in levels)
+    reading, level, *ends = (model.preprocessor.to_user(each, channels) for each in levels)
     low, high = np.sort(ends, axis=0)
     return pl.DataFrame(
         {"unit": life.unit, "life": life.life, "age": life.ages, "reading": reading}

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from streamprog.arrays import Floats
-from streamprog.readings import SECONDS_IN, UNKNOWN_AGE
+from streamprog.readings.frame import SECONDS_IN, UNKNOWN_AGE
 
 SIGNALS = ("dBn", "dBsv")
 FIRST_DAY = datetime(2026, 1, 5, tzinfo=UTC).timestamp()

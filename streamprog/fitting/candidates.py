@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from streamprog.comparison import Comparison
 from streamprog.errors import InputError
 from streamprog.fitting.paths import some, starts_flat, traces
-from streamprog.formats.spec import AUTO, Spec
-from streamprog.history import History
+from streamprog.formats.config.spec import AUTO, Spec
 from streamprog.models.family import Family
 from streamprog.models.registry import FAMILIES, family_named
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import RESERVED_COLUMNS
+from streamprog.readings.history import History
 from streamprog.validation import nearest
 
 _GENERAL_PURPOSE = "adaptive-drift"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamprog.fitting.failures import count_failures
-from streamprog.fitting.paths import Trace, some
+from streamprog.fitting.paths import ChannelPath, some
 from streamprog.fitting.training import Training
 
 _FEW_FAILURES = 5
@@ -14,7 +14,7 @@ _FAR_SHORT = 0.1
 
 def data_warnings(training: Training) -> list[str]:
     found = [*_about_failures(training), *_about_ages(training)]
-    channels = 1 if training.intake.stage.has_own_units else len(training.names)
+    channels = 1 if training.preprocessor.stage.has_own_units else len(training.names)
     for channel, name in enumerate(training.names[:channels]):
         paths = [path for path in training.paths(channel) if len(path.ages) > 1]
         if paths:
@@ -44,7 +44,7 @@ def _about_ages(training: Training) -> Iterator[str]:
         )
 
 
-def _about_drops(paths: list[Trace], name: str) -> Iterator[str]:
+def _about_drops(paths: list[ChannelPath], name: str) -> Iterator[str]:
     """A level that falls back to where it began, and stays, looks like an unrecorded repair."""
     dropped = 0
     for path in paths:
@@ -61,9 +61,9 @@ def _about_drops(paths: list[Trace], name: str) -> Iterator[str]:
         )
 
 
-def _about_threshold(training: Training, paths: list[Trace], channel: int) -> Iterator[str]:
+def _about_threshold(training: Training, paths: list[ChannelPath], channel: int) -> Iterator[str]:
     name, limit = training.names[channel], training.threshold.levels[channel]
-    given = training.intake.to_user(training.threshold.levels)[channel]
+    given = training.preprocessor.to_user(training.threshold.levels)[channel]
     shown = f'the threshold of "{name}", {given:g},'
     beyond = sum(path.levels[0] >= limit for path in paths)
     come = max(path.rise / (limit - path.first) for path in paths) if not beyond else 1.0

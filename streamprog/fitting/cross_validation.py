@@ -1,97 +1,186 @@
-"""Predicting held-out units through the real engine, for backtests and for choices in a fit."""
+"""A backtest within a fit: candidates compete on a bounded sample of the training units."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from streamprog.arrays import Bools
-from streamprog.engine.applying import Applied
+from streamprog.arrays import Bools, Floats
 from streamprog.engine.fleet import Fleet
-from streamprog.engine.standing import with_dates
-from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS
-from streamprog.fitting.failures import end_of
-from streamprog.history import History
-from streamprog.models.cores import in_chunks
-from streamprog.readings import OPENING_EVENTS
+from streamprog.fitting import holdout
+from streamprog.fitting.calibration import Outcomes
+from streamprog.fitting.candidates import describe
+from streamprog.fitting.failures import count_failures, end_of, with_crossings
+from streamprog.fitting.paths import ChannelPath, reading_interval, some
+from streamprog.fitting.trainer import FIT_FAILURES, Trainer
+from streamprog.fitting.training import Training
+from streamprog.formats.config.spec import Spec
+from streamprog.readings.history import History
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
-
-_ROWS_WORTH_A_THREAD = 10_000
-
-
-def shuffled(names: Iterable[str], seed: int) -> list[str]:
-    """In an order that looks random, and depends on nothing but the names and the seed."""
-    ordered = sorted(set(names))
-    return [ordered[index] for index in np.random.default_rng(seed).permutation(len(ordered))]
-
-
-def deal(names: Sequence[str], folds: int) -> list[list[str]]:
-    return [list(names[fold::folds]) for fold in range(min(folds, len(names)))]
+_FOLDS = 4
+_FEWEST_UNITS, _FEWEST_FAILURES = 4, 3
+_MOST_UNITS = 250
+_ROWS_FOR_ONE_CANDIDATE, _ROWS_FOR_MANY = 200_000, 40_000
+_UNITS_ALWAYS_KEPT, _FAILURES_ALWAYS_KEPT = 12, 12
+_PLENTY_OF_FAILURES = 30
+_PREDICTIONS_A_LIFE = 12
+_NEGLIGIBLE, _SMALL = 0.02, 0.06
+"""Shares of the lowest loss."""
 
 
-def split(readings: pl.DataFrame, held_out: Sequence[str]) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows to train on, and the rows of the `held_out` units."""
-    is_held_out = pl.col("unit").is_in(held_out)
-    return readings.filter(~is_held_out), readings.filter(is_held_out)
+class Untestable(Exception):
+    """Why these data cannot support a backtest."""
 
 
-def run_each(work: Callable[[Task], Result], tasks: Sequence[Task], rows: int) -> list[Result]:
-    """On several cores when there are enough rows for the kernels to outweigh the interpreter."""
-    if rows < _ROWS_WORTH_A_THREAD:
-        return [work(task) for task in tasks]
-    results: dict[int, Result] = {}
-    in_chunks(lambda one: results.update({one.start: work(tasks[one.start])}), len(tasks), 1)
-    return [results[index] for index in range(len(tasks))]
+@dataclass(frozen=True)
+class Score:
+    """How one candidate did out of sample. Its losses are those after its own widening."""
+
+    spec: Spec
+    losses: dict[tuple[str, int], float]
+    coverage: float = 0.0
+    widening: float = 1.0
+    widened_coverage: float = 0.0
+    parameters: float = 0.0
+    fault: str | None = None
+
+    @property
+    def loss(self) -> float:
+        return float(np.mean(list(self.losses.values()))) if self.losses else np.inf
+
+    @property
+    def complexity(self) -> tuple[bool, bool, float]:
+        """An onset counts for most, then logs, then the number of parameters."""
+        stage = self.spec.stage
+        return bool(self.spec.onset), bool(stage and stage.transform == "log"), self.parameters
+
+    def ties_with(self, best: "Score") -> bool:
+        """Whether it trails by next to nothing, or by a little that chance could explain."""
+        gaps = [loss - best.losses[key] for key, loss in self.losses.items() if key in best.losses]
+        chance = np.std(gaps) / np.sqrt(len(gaps) - 1) if len(gaps) > 1 else 0.0
+        margin = np.clip(chance, _NEGLIGIBLE * best.loss, _SMALL * best.loss)
+        return bool(self.loss <= best.loss + margin)
+
+    def to_dict(self) -> dict[str, Any]:
+        if self.fault:
+            return {"candidate": describe(self.spec), "fault": self.fault}
+        return {
+            "candidate": describe(self.spec),
+            "loss": self.loss,
+            "coverage": self.coverage,
+            "widening": self.widening,
+        }
 
 
-def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
-    """At most `most` rows of each life, each from the middle of an equal share of its rows."""
-    keys = [pl.col("unit")]
+class CrossValidation:
+    """Folds by unit, and the truth to score against. Raises Untestable if there is too little."""
+
+    def __init__(self, training: Training, progress: Callable[[str], None], *, many: bool) -> None:
+        self._progress = progress
+        most_rows = _ROWS_FOR_MANY if many else _ROWS_FOR_ONE_CANDIDATE
+        units = _sample(training, most_rows)
+        if len(units) < _FEWEST_UNITS:
+            raise Untestable(f"it takes {_FEWEST_UNITS} units, and the data have {len(units)}")
+        readings = _thinned(holdout.split(training.readings, units)[1], training.spec, most_rows)
+        self.stand_in = _stand_in_threshold(training)
+        """A lower threshold, used when too few units have reached the real one."""
+        sampled = set(units)
+        histories = [life for life in training.recorded if life.unit in sampled]
+        if levels := self.stand_in or training.spec.threshold:
+            histories = with_crossings(histories, training.preprocessor.to_channels(levels))
+        self.units, self.failures = len(units), count_failures(histories)
+        if self.failures < _FEWEST_FAILURES:
+            raise Untestable(
+                f"it takes {_FEWEST_FAILURES} failures, and the data have {self.failures}"
+            )
+        self._lives = holdout.life_table(histories)
+        ends = [end_of(life) for life in histories]
+        self._ceiling = 3.0 * max(ends)
+        life = float(np.median(ends))
+        self._floor = float(np.clip(reading_interval(histories), 0.02 * life, 0.1 * life))
+        failed = {life.unit for life in histories if life.failed_at is not None}
+        # Dealing the failures first leaves some to learn from in every fold.
+        held_out = holdout.deal(sorted(units, key=lambda unit: unit not in failed), _FOLDS)
+        parts = [holdout.split(readings, names) for names in held_out]
+        self._folds = [
+            (Trainer(train), test, holdout.evenly_spaced(test, _PREDICTIONS_A_LIFE))
+            for train, test in parts
+        ]
+        self._rows = readings.height
+
+    def score(self, spec: Spec) -> Score:
+        self._progress(f"backtesting {describe(spec)}")
+        tried = spec.replace(threshold=self.stand_in or None)
+
+        def predict(fold: tuple[Trainer, pl.DataFrame, Bools]) -> tuple[pl.DataFrame, int]:
+            trainer, test, rows = fold
+            model, record = trainer.fit(tried, quick=True)
+            return holdout.predict(Fleet(model), test, rows)[0], record["free_parameters"]
+
+        try:
+            predictions, sizes = zip(
+                *holdout.run_each(predict, self._folds, self._rows), strict=True
+            )
+        except FIT_FAILURES as error:
+            return Score(spec, {}, fault=str(error))
+        scored = holdout.with_truth(pl.concat(predictions), self._lives)
+        if scored["censored"].all():
+            return Score(spec, {}, fault="it gave no estimate before any failure.")
+        outcomes = Outcomes.of(scored)
+        widening = outcomes.widening(self._scale) if spec.widen else 1.0
+        widened = outcomes.widened(widening)
+        lives = scored.select("unit", "life").unique().sort("unit", "life").rows()
+        losses = dict(zip(lives, widened.crps(self._scale).tolist(), strict=True))
+        return Score(spec, losses, outcomes.coverage(), widening, widened.coverage(), max(sizes))
+
+    def _scale(self, ruls: Floats) -> Floats:
+        """Logs make an error count in proportion to the life left, down to about one reading."""
+        return np.log(np.minimum(ruls, self._ceiling) + self._floor)
+
+
+def _sample(training: Training, most_rows: int) -> list[str]:
+    """Random units within the limits, topped up with failures if those are rare."""
+    units = holdout.shuffled((life.unit for life in training.recorded), training.spec.seed)
+    rows_a_unit = training.readings.height / len(units)
+    count = max(min(_MOST_UNITS, int(most_rows / rows_a_unit)), _UNITS_ALWAYS_KEPT)
+    failed = {life.unit for life in training.recorded if life.failed_at is not None}
+    failures = [unit for unit in units if unit in failed][:_FAILURES_ALWAYS_KEPT]
+    return list(dict.fromkeys([*units[:count], *failures]))
+
+
+def _thinned(readings: pl.DataFrame, spec: Spec, most_rows: int) -> pl.DataFrame:
+    """Fewer readings of very long lives, unless some part of the model counts readings."""
+    stage = spec.stage
+    counts = spec.onset or (stage and (stage.bin or stage.baseline or stage.smoothing > 1))
+    if readings.height <= 2 * most_rows or counts:
+        return readings
+    keep = pl.Series(holdout.evenly_spaced(readings, most_rows // _UNITS_ALWAYS_KEPT))
     if "event" in readings.columns:
-        starts = pl.col("event").is_in(OPENING_EVENTS).fill_null(False)
-        keys.append(starts.cum_sum().over("unit").alias("life"))
-    place, count = pl.int_range(pl.len()), pl.len().cast(pl.Int64)
-    lives = readings.select(keys)
-    chosen = ((place * most + count // 2) % count + most >= count).over(lives.columns)
-    return lives.select(chosen).to_series().to_numpy()
+        keep |= readings["event"].is_not_null()
+    return readings.filter(keep)
 
 
-def predict(
-    fleet: Fleet, readings: pl.DataFrame, rows: Bools, horizon: float | None = None
-) -> tuple[pl.DataFrame, Applied]:
-    """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
-    applied = fleet.apply(
-        readings, estimates=rows, probabilities=PROBABILITIES, errors=True, horizon=horizon
-    )
-    assert applied.estimates is not None and applied.quantiles is not None
-    estimates = with_dates(applied.estimates, calendar=bool(applied.estimates["calendar"].any()))
-    predictions = (
-        estimates.select("unit", "life", "time", "age", "status", "rul_capped_mean")
-        .hstack(pl.DataFrame(applied.quantiles, schema=QUANTILE_COLUMNS, orient="row"))
-        .filter(pl.col("status") != "waiting")
-    )
-    return predictions, applied
+def _stand_in_threshold(training: Training) -> tuple[float, ...]:
+    """The same share of the way to each threshold, such that half of the lives come that far."""
+    lives = training.histories
+    enough = min(max(2 * _FEWEST_FAILURES, len(lives) // 3), _PLENTY_OF_FAILURES, len(lives) - 1)
+    if not training.spec.threshold or count_failures(training.recorded):
+        return ()
+    starts, limits = np.array(training.typical_level), np.array(training.threshold.levels)
+    if count_failures(lives) >= enough or not (limits > starts).all():
+        return ()
+    sample = some(lives)
+    late = np.array([[_late_level(life, k) for k in range(len(limits))] for life in sample])
+    shares = np.sort(((late - starts) / (limits - starts)).max(axis=1))
+    share = 0.99 * shares[-max(enough, len(sample) // 2)]
+    if not 0.0 < share < 1.0:
+        return ()
+    return tuple(training.preprocessor.to_user(starts + share * (limits - starts)).tolist())
 
 
-def life_table(histories: Sequence[History]) -> pl.DataFrame:
-    """One row a life: the age at its `end`, and whether it was `censored` there or failed."""
-    return pl.DataFrame(
-        [(life.unit, life.life, end_of(life), life.failed_at is None) for life in histories],
-        schema={"unit": pl.String, "life": pl.Int64, "end": pl.Float64, "censored": pl.Boolean},
-        orient="row",
-    )
-
-
-def with_truth(predictions: pl.DataFrame, lives: pl.DataFrame) -> pl.DataFrame:
-    """The predictions made before each life's end, beside the `truth` about the life left."""
-    return (
-        predictions.cast({"life": pl.Int64})
-        .unique(["unit", "life", "age"], keep="last", maintain_order=True)
-        .join(lives, on=["unit", "life"], maintain_order="left")
-        .with_columns(truth=pl.col("end") - pl.col("age"))
-        .filter(pl.col("truth") > 0)
-        .drop("end")
-    )
+def _late_level(life: History, channel: int) -> float:
+    """One that the life has surely passed: its highest reading may be mere noise."""
+    levels = ChannelPath.of(life, channel).levels
+    return float(np.median(levels[3 * len(levels) // 4 :])) if levels.size else -np.inf

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamprog.fitting.paths import Trace, best_reach, some, traces
-from streamprog.history import History
+from streamprog.fitting.paths import ChannelPath, best_reach, some, traces
+from streamprog.readings.history import History
 
 
 def end_of(history: History) -> float:
@@ -30,7 +30,7 @@ def with_crossings(histories: Sequence[History], thresholds: Sequence[float]) ->
 
     def first_crossing(history: History) -> float | None:
         ages = [
-            Trace.of(history, channel).smoothed(reach).crossing(threshold)
+            ChannelPath.of(history, channel).smoothed(reach).crossing(threshold)
             for channel, (threshold, reach) in enumerate(zip(thresholds, reaches, strict=True))
             if (history.values[:, channel] >= threshold).any()
         ]

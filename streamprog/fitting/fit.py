@@ -18,9 +18,9 @@ from streamprog.fitting.failures import count_failures
 from streamprog.fitting.selection import select
 from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.training import Training
-from streamprog.formats.spec import Spec, make_spec
+from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import Table, read_table
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.readings.frame import RESERVED_COLUMNS
 
 
 def fit(

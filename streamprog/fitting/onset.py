@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamprog.engine.two_stage import second_stage_setting
 from streamprog.errors import InputError
 from streamprog.fitting.onset_rules import compact, learn_rules
 from streamprog.fitting.paths import traces
-from streamprog.history import History
+from streamprog.models.families.two_stage.family import second_stage_setting
 from streamprog.models.family import Family, FitOptions, Fitted
-from streamprog.signals.onset import Detector, OnsetDocument, OnsetSpec
-from streamprog.signals.onset_age import fit_lifetime
-from streamprog.signals.onset_detector import KEEP, ONSET_AGE, ORIGIN, RESTART, STOPPED, watch_life
+from streamprog.readings.history import History
+from streamprog.signals.onset.age import fit_lifetime
+from streamprog.signals.onset.detector import KEEP, ONSET_AGE, ORIGIN, RESTART, STOPPED, watch_life
+from streamprog.signals.onset.onset import Detector, OnsetDocument, OnsetSpec
 
 
 class OnsetFit(NamedTuple):

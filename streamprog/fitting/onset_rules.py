@@ -7,10 +7,10 @@ import numpy as np
 
 from streamprog.arrays import Floats, Ints
 from streamprog.errors import InputError
-from streamprog.fitting.paths import Trace, traces
-from streamprog.history import History
-from streamprog.signals.onset import Detector, OnsetSpec
-from streamprog.signals.onset_detector import watch_life
+from streamprog.fitting.paths import ChannelPath, traces
+from streamprog.readings.history import History
+from streamprog.signals.onset.detector import watch_life
+from streamprog.signals.onset.onset import Detector, OnsetSpec
 
 _RISES = (0.03, 0.045, 0.07, 0.1, 0.15, 0.22, 0.33)
 """The rises to try, as shares of the way from health to failure."""
@@ -113,7 +113,7 @@ def _run_in(histories: Sequence[History], rises: Floats) -> float:
     return max(settled)
 
 
-def _settles_at(paths: list[Trace], ages: Floats, rise: float) -> float:
+def _settles_at(paths: list[ChannelPath], ages: Floats, rise: float) -> float:
     if not paths:
         return 0.0
     levels = np.array([np.interp(ages, path.ages, path.levels) for path in paths])

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from streamprog.arrays import Floats, Ints
-from streamprog.history import History
+from streamprog.readings.history import History
 
 _NOISE_WINDOW = 50
 _REACHES = (0, 1, 2, 4, 8, 16, 32, 64, 128)
 _LIVES_FOR_A_STATISTIC = 400
 
 
-class Trace(NamedTuple):
+class ChannelPath(NamedTuple):
     """One channel of one life, without its gaps."""
 
     ages: Floats
     levels: Floats
 
     @classmethod
-    def of(cls, history: History, channel: int) -> "Trace":
+    def of(cls, history: History, channel: int) -> "ChannelPath":
         present = np.isfinite(history.values[:, channel])
         return cls(history.ages[present], history.values[present, channel])
 
@@ -43,11 +43,11 @@ class Trace(NamedTuple):
     def _edge(self) -> int:
         return min(max(len(self.ages) // 20, 1), 9)
 
-    def until(self, age: float) -> "Trace":
+    def until(self, age: float) -> "ChannelPath":
         count = np.searchsorted(self.ages, age, side="right")
-        return Trace(self.ages[:count], self.levels[:count])
+        return ChannelPath(self.ages[:count], self.levels[:count])
 
-    def smoothed(self, reach: int) -> "Trace":
+    def smoothed(self, reach: int) -> "ChannelPath":
         """Means over `reach` readings either side, or as many as both sides have.
 
         The ages are averaged too, so a straight path stays as it is at any spacing.
@@ -63,7 +63,7 @@ class Trace(NamedTuple):
             around[-1] = values[-1]
             return around
 
-        return Trace(means(self.ages), means(self.levels))
+        return ChannelPath(means(self.ages), means(self.levels))
 
     def crossing(self, threshold: float) -> float | None:
         """The age at which the level first reaches `threshold`, interpolated between readings."""
@@ -74,9 +74,9 @@ class Trace(NamedTuple):
         return float(np.interp(threshold, self.levels[around], self.ages[around]))
 
 
-def traces(histories: Sequence[History], channel: int) -> list[Trace]:
+def traces(histories: Sequence[History], channel: int) -> list[ChannelPath]:
     """That channel of every life that has a reading of it."""
-    return [trace for history in histories if (trace := Trace.of(history, channel)).ages.size]
+    return [trace for history in histories if (trace := ChannelPath.of(history, channel)).ages.size]
 
 
 def some(histories: Sequence[History]) -> Sequence[History]:
@@ -84,7 +84,7 @@ def some(histories: Sequence[History]) -> Sequence[History]:
     return histories[:: 1 + len(histories) // _LIVES_FOR_A_STATISTIC]
 
 
-def starts_flat(paths: Sequence[Trace]) -> bool:
+def starts_flat(paths: Sequence[ChannelPath]) -> bool:
     """Whether the first half of a life usually shows under a quarter of its wear."""
     halves = [path.until((path.ages[0] + path.ages[-1]) / 2) for path in paths]
     early = sum(half.rise for half in halves)
@@ -97,7 +97,7 @@ def reading_interval(histories: Sequence[History]) -> float:
     return float(np.median(gaps)) if gaps else 1.0
 
 
-def reading_noise(paths: Sequence[Trace]) -> float:
+def reading_noise(paths: Sequence[ChannelPath]) -> float:
     """The standard deviation of the reading noise late in life, or 0 if none can be shown.
 
     Noise, unlike diffusion, makes each step undo some of the one before.
@@ -112,7 +112,7 @@ def reading_noise(paths: Sequence[Trace]) -> float:
     return float(np.sqrt(undone)) if undone > 2.0 * variance / np.sqrt(pairs) else 0.0
 
 
-def best_reach(paths: Sequence[Trace]) -> int:
+def best_reach(paths: Sequence[ChannelPath]) -> int:
     """The smoothing that comes nearest to the true paths, by Stein's estimate of its error."""
     noise = reading_noise(paths)
 
@@ -128,7 +128,7 @@ def best_reach(paths: Sequence[Trace]) -> int:
     return min(_REACHES, key=risk) if noise else 0
 
 
-def _steps_less_trend(path: Trace) -> Floats:
+def _steps_less_trend(path: ChannelPath) -> Floats:
     ages, levels = path.ages[-_NOISE_WINDOW:], path.levels[-_NOISE_WINDOW:]
     progress = (ages - ages[0]) / (ages[-1] - ages[0])
     trend = np.column_stack([np.diff(progress), np.diff(progress**2)])

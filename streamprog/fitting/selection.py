@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.candidates import after_onset, candidates, describe, logged
+from streamprog.fitting.cross_validation import CrossValidation, Score, Untestable
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
-from streamprog.fitting.trial import Score, Trial, Untestable
-from streamprog.formats.spec import AUTO, Spec
+from streamprog.formats.config.spec import AUTO, Spec
 
 _POOR_COVERAGE = 0.75
 
@@ -28,7 +28,7 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
     if not spec.widen:
         return named
     try:
-        trial = Trial(trainer.training(named.spec), trainer.progress, many=False)
+        trial = CrossValidation(trainer.training(named.spec), trainer.progress, many=False)
         (score,) = _scores(trial, [named.spec.replace(time_scale=named.record["time_scale"])])
     except Untestable as why:
         return _recording(named, calibration={"untested": str(why)})
@@ -38,7 +38,7 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
 def _choose(trainer: Trainer, spec: Spec, options: list[Spec], quick: bool) -> Selection:
     training = trainer.training(options[0])
     try:
-        trial = Trial(training, trainer.progress, many=True)
+        trial = CrossValidation(training, trainer.progress, many=True)
         scores = _scores(trial, options)
     except Untestable as why:
         return _without_backtest(trainer, spec, options, why, quick)
@@ -49,7 +49,7 @@ def _choose(trainer: Trainer, spec: Spec, options: list[Spec], quick: bool) -> S
     return _calibrated(_recording(chosen, selection=selection), trial, scores[0])
 
 
-def _scores(trial: Trial, options: list[Spec]) -> list[Score]:
+def _scores(trial: CrossValidation, options: list[Spec]) -> list[Score]:
     scores = [trial.score(option) for option in options]
     if all(score.fault for score in scores):
         raise Untestable(f"without some of the units, {str(scores[0].fault).rstrip('.')}")
@@ -101,7 +101,7 @@ def _without_backtest(
     return _recording(chosen, selection=selection, calibration={"untested": str(why)})
 
 
-def _calibrated(chosen: Selection, trial: Trial, score: Score) -> Selection:
+def _calibrated(chosen: Selection, trial: CrossValidation, score: Score) -> Selection:
     calibration = {
         "units": trial.units,
         "failures": trial.failures,
@@ -124,7 +124,7 @@ def _recording(chosen: Selection, **keys: Any) -> Selection:
     return chosen._replace(record=chosen.record | keys)
 
 
-def _reason(scores: list[Score], trial: Trial) -> str:
+def _reason(scores: list[Score], trial: CrossValidation) -> str:
     chosen, others = scores[0], [score for score in scores[1:] if not score.fault]
     opening = f"In a backtest on {trial.units} of the training units, {describe(chosen.spec)}"
     if not others:

@@ -10,8 +10,8 @@ from scipy.special import log_ndtr, logsumexp, ndtri, stdtrit
 from streamprog.arrays import Bools, Floats
 from streamprog.errors import InputError
 from streamprog.fitting.failures import count_failures
-from streamprog.fitting.paths import Trace, reading_noise
-from streamprog.history import History
+from streamprog.fitting.paths import ChannelPath, reading_noise
+from streamprog.readings.history import History
 
 _WINDOWS = (2, 3, 5, 8, 12, 18, 27, 40, 60)
 _PLENTY_OF_FAILURES = 1000
@@ -113,9 +113,9 @@ def _ends(histories: Sequence[History], channel: int, failed: Bools) -> _Ends:
     return _Ends(levels, slopes, noise * float(np.sqrt(leverage)), float(rise))
 
 
-def _while_running(history: History, channel: int) -> Trace:
+def _while_running(history: History, channel: int) -> ChannelPath:
     """Up to the failure, less any last readings of a machine that had already stopped."""
-    path = Trace.of(history, channel)
+    path = ChannelPath.of(history, channel)
     if history.failed_at is not None:
         path = path.until(history.failed_at)
     if len(path.ages) < 20:
@@ -132,7 +132,7 @@ class _Line(NamedTuple):
     leverage: float
 
 
-def _line(path: Trace, window: int) -> _Line:
+def _line(path: ChannelPath, window: int) -> _Line:
     """The least-squares line through the last readings, at the very last."""
     ages, levels = path.ages[-window:], path.levels[-window:]
     if len(ages) == 1:
@@ -145,7 +145,7 @@ def _line(path: Trace, window: int) -> _Line:
     )
 
 
-def _risk(paths: list[Trace], window: int, noise: float) -> float:
+def _risk(paths: list[ChannelPath], window: int, noise: float) -> float:
     """Stein's estimate of the line's squared error: a long window trades noise for bias."""
     risk = 0.0
     for path in paths:

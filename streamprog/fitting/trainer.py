@@ -12,8 +12,8 @@ from streamprog.errors import InputError
 from streamprog.fitting.candidates import time_scales
 from streamprog.fitting.onset import fit_with_onset
 from streamprog.fitting.training import Training
-from streamprog.formats.spec import Spec
-from streamprog.models.family import FitOptions, Fitted, Setting
+from streamprog.formats.config.spec import Spec
+from streamprog.models.family import FamilyContext, FitOptions, Fitted
 from streamprog.models.registry import family_named
 
 FIT_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
@@ -74,21 +74,21 @@ def _fit(
     return family.fit(training.histories, options), None
 
 
-def _setting(training: Training, spec: Spec) -> Setting:
+def _setting(training: Training, spec: Spec) -> FamilyContext:
     """What the family is told besides the histories, on the channels' rising scale."""
     given = spec.start
-    start = (given.time, training.intake.to_channels(given.level)[0]) if given else None
+    start = (given.time, training.preprocessor.to_channels(given.level)[0]) if given else None
     levels, spreads = ((), ()) if _brings_own_threshold(spec) else training.threshold
-    return Setting(levels, spreads, start, training.lifetime.median, training.typical_level)
+    return FamilyContext(levels, spreads, start, training.lifetime.median, training.typical_level)
 
 
-def _setting_keys(training: Training, spec: Spec, setting: Setting) -> dict[str, Any]:
+def _setting_keys(training: Training, spec: Spec, setting: FamilyContext) -> dict[str, Any]:
     """The same for the model file, where levels are in the user's units."""
-    intake, lives = training.intake, training.histories
+    preprocessor, lives = training.preprocessor, training.histories
     threshold, spread = list(spec.threshold), list(spec.threshold_sd)
     if setting.thresholds and not threshold:
-        threshold = intake.to_user(setting.thresholds).tolist()
-        spread = intake.spreads_to_user(setting.thresholds, setting.spreads).tolist()
+        threshold = preprocessor.to_user(setting.thresholds).tolist()
+        spread = preprocessor.spreads_to_user(setting.thresholds, setting.spreads).tolist()
     return {
         "threshold": _one_or_all(threshold),
         "threshold_sd": _one_or_all(spread),

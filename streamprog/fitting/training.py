@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 
 from streamprog.engine.histories import histories
-from streamprog.engine.intake import Intake
+from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.errors import InputError
 from streamprog.fitting.failures import all_failed, end_of, with_crossings
-from streamprog.fitting.paths import Trace, reading_interval, some, traces
+from streamprog.fitting.paths import ChannelPath, reading_interval, some, traces
 from streamprog.fitting.threshold import Threshold, learn_threshold
-from streamprog.formats.spec import Spec
-from streamprog.history import History
+from streamprog.formats.config.spec import Spec
+from streamprog.readings.history import History
 from streamprog.signals.gate import learn_gate
-from streamprog.signals.onset import Lifetime
-from streamprog.signals.onset_age import fit_lifetime
-from streamprog.signals.stage_learning import learn_stage
-from streamprog.signals.stage_schema import StageSpec
+from streamprog.signals.onset.age import fit_lifetime
+from streamprog.signals.onset.onset import Lifetime
+from streamprog.signals.stage.learning import learn_stage
+from streamprog.signals.stage.schema import StageSpec
 
 _CLOCK_KEYS = {"origin", "time_unit", "running_when"}
 
@@ -34,24 +34,24 @@ class Training:
         if spec.stage:
             self.keys["stage"] = self._learn_stage(spec.stage)
         if spec.gate:
-            ungated = self._lives(readings, Intake(**self.keys), "normalised")
+            ungated = self._lives(readings, Preprocessor(**self.keys), "normalised")
             self.keys["gate"] = learn_gate(ungated, len(spec.signals))
-        self.intake = Intake(**self.keys)
-        self.names = self.intake.channels
-        self.recorded = self._lives(readings, self.intake)
+        self.preprocessor = Preprocessor(**self.keys)
+        self.names = self.preprocessor.channels
+        self.recorded = self._lives(readings, self.preprocessor)
         """The lives, with only those failures that events or `run_to_failure` record."""
         self._check_readings()
         self.keys["direction"] = self._directions()
         if "down" in self.keys["direction"]:
-            self.intake = Intake(**self.keys)
-            self.recorded = self._lives(readings, self.intake)
+            self.preprocessor = Preprocessor(**self.keys)
+            self.recorded = self._lives(readings, self.preprocessor)
         self.histories = self._with_crossings(self.recorded)
 
     def lives_in(self, readings: pl.DataFrame) -> list[History]:
         """Other units' lives, seen in the same way. Nothing is learnt from them."""
-        return self._with_crossings(self._lives(readings, self.intake))
+        return self._with_crossings(self._lives(readings, self.preprocessor))
 
-    def paths(self, channel: int) -> list[Trace]:
+    def paths(self, channel: int) -> list[ChannelPath]:
         """One channel, in a sample of the lives that read it."""
         return traces(some(self.recorded), channel) or traces(self.recorded, channel)
 
@@ -59,12 +59,12 @@ class Training:
     def threshold(self) -> Threshold:
         """As given, or else learnt; of learnt channels, only the leading one has a threshold."""
         if not self.spec.threshold:
-            channels = 1 if self.intake.stage.has_own_units else len(self.names)
+            channels = 1 if self.preprocessor.stage.has_own_units else len(self.names)
             return learn_threshold(self.histories, channels)
         given, spreads = self.spec.threshold, self.spec.threshold_sd
         return Threshold(
-            self.intake.to_channels(given),
-            self.intake.spreads_to_channels(given, spreads) if spreads else (),
+            self.preprocessor.to_channels(given),
+            self.preprocessor.spreads_to_channels(given, spreads) if spreads else (),
         )
 
     @cached_property
@@ -109,10 +109,10 @@ class Training:
         return float(np.clip(min(times, default=10 * longest), 0.0, 1000 * longest))
 
     def _lives(
-        self, readings: pl.DataFrame, intake: Intake, upto: Any = "channels"
+        self, readings: pl.DataFrame, preprocessor: Preprocessor, upto: Any = "channels"
     ) -> list[History]:
         ended = self.spec.run_to_failure
-        found = histories(readings, intake, upto, run_to_failure=ended)
+        found = histories(readings, preprocessor, upto, run_to_failure=ended)
         # In the order of their names, so that the order of a file's rows cannot sway a fit.
         found.sort(key=lambda life: (life.unit, life.life))
         return all_failed(found) if ended else found
@@ -127,21 +127,21 @@ class Training:
         if stage.settings and "event" in readings.columns:
             # Before regimes are known, re-anchoring would take a change of regime for an offset.
             readings = readings.with_columns(pl.col("event").replace("recalibrated", None))
-        bare = Intake(columns, **spec.model_dump(include=_CLOCK_KEYS, exclude_none=True))
+        bare = Preprocessor(columns, **spec.model_dump(include=_CLOCK_KEYS, exclude_none=True))
         return learn_stage(stage, self._lives(readings, bare), spec.signals, len(covariates))
 
     def _directions(self) -> list[str]:
         """Towards the threshold when there is one, else the way that most lives move."""
         if given := self.spec.direction:
-            return self.intake.for_each_channel(given, "direction")
-        if self.intake.stage.has_own_units:
+            return self.preprocessor.for_each_channel(given, "direction")
+        if self.preprocessor.stage.has_own_units:
             return ["up"] * len(self.names)
         failed = [life for life in self.recorded if life.failed_at is not None]
         directions = []
         for channel in range(len(self.names)):
             paths = self.paths(channel)
             if self.spec.threshold:
-                limit = self.intake.to_channels(self.spec.threshold)[channel]
+                limit = self.preprocessor.to_channels(self.spec.threshold)[channel]
                 rise = limit - np.median([path.first for path in paths])
             else:
                 rise = np.median([path.rise for path in traces(some(failed), channel) or paths])

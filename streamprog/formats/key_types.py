@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator
 
-from streamprog.comparison import Comparison
+from streamprog.readings.comparison import Comparison
 
 
 def _as_list(value: Any) -> Any:

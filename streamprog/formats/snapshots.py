@@ -24,7 +24,7 @@ _FEMTO_CLOCK = (24, 60, 60, 1_000_001)
 FEMTO_SAMPLE_RATE, FEMTO_INTERVAL = 25_600.0, 10.0
 
 
-class Snapshot(NamedTuple):
+class Recording(NamedTuple):
     channels: dict[str, Floats]
     is_femto: bool = False
     """It has FEMTO-ST's layout: hour, minute, second, microsecond, horizontal, vertical."""
@@ -74,11 +74,11 @@ def _moment(found: re.Match[str], zone: str | None) -> datetime | None:
     return moment.astimezone(UTC) if 1970 <= year < 2200 else None
 
 
-def read_snapshot(path: Path, options: TableOptions) -> Snapshot:
+def read_snapshot(path: Path, options: TableOptions) -> Recording:
     return _snapshot(read_cells(path, options))
 
 
-def snapshots_in(data: Any) -> list[Snapshot]:
+def snapshots_in(data: Any) -> list[Recording]:
     """The snapshots in an array, a frame, a dict of channels, or a list of those."""
     if hasattr(data, "columns"):
         _refuse_readings(data.columns)
@@ -111,7 +111,7 @@ def _numbers(data: Any) -> Floats:
         ) from None
 
 
-def _from_channels(channels: dict[str, Floats]) -> list[Snapshot]:
+def _from_channels(channels: dict[str, Floats]) -> list[Recording]:
     shapes = {samples.shape for samples in channels.values()}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 2:
         raise InputError("give each channel the same shape: (samples,) or (snapshots, samples).")
@@ -129,7 +129,7 @@ def _refuse_readings(columns: Iterable[Any]) -> None:
         )
 
 
-def _snapshot(cells: pl.DataFrame) -> Snapshot:
+def _snapshot(cells: pl.DataFrame) -> Recording:
     _refuse_readings(cells.columns)
     columns = {
         column.name: column.cast(pl.Float64).to_numpy()
@@ -139,7 +139,7 @@ def _snapshot(cells: pl.DataFrame) -> Snapshot:
     if _has_femto_layout(columns):
         dead = np.full(cells.height, np.nan)
         both = {"h": columns.get("column_5", dead), "v": columns.get("column_6", dead)}
-        return Snapshot(both, is_femto=True)
+        return Recording(both, is_femto=True)
     channels = {name: samples for name, samples in columns.items() if not _is_clock(name, samples)}
     if not any(np.isfinite(samples).sum() >= FEWEST_SAMPLES for samples in channels.values()):
         raise InputError(
@@ -148,7 +148,7 @@ def _snapshot(cells: pl.DataFrame) -> Snapshot:
         )
     names = [_short_name(name) for name in channels]
     distinct = names if len(set(names)) == len(names) else list(channels)
-    return Snapshot(dict(zip(distinct, channels.values(), strict=True)))
+    return Recording(dict(zip(distinct, channels.values(), strict=True)))
 
 
 def _has_femto_layout(columns: dict[str, Floats]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.compiled import Step
 from streamprog.errors import InputError
-from streamprog.history import History
+from streamprog.readings.history import History
 
 FAILED_BELOW = 1e-9
 """A unit has failed once P(level < threshold) is under this."""
@@ -22,7 +22,7 @@ LARGEST_READING = 1e100
 
 
 @dataclass(frozen=True)
-class Setting:
+class FamilyContext:
     """What a model tells its family besides the parameters, on the channels' rising scale."""
 
     thresholds: tuple[float, ...] = ()
@@ -53,7 +53,7 @@ class Setting:
 class FitOptions:
     """The user's choices for a fit."""
 
-    setting: Setting = Setting()
+    setting: FamilyContext = FamilyContext()
     time_scale: str = "linear"
     fixed: Mapping[str, Any] = field(default_factory=dict)
     """Parameters to hold at these values."""
@@ -129,7 +129,7 @@ class Family(ABC):
     time_scales: ClassVar[tuple[str, ...]] = ("linear",)
     multichannel: ClassVar[bool] = False
     learns_threshold: ClassVar[bool] = False
-    """True if the threshold is among the parameters, and so not in the `Setting`."""
+    """True if the threshold is among the parameters, and so not in the `FamilyContext`."""
 
     kernels: Kernels
     parameters: dict[str, Any]
@@ -138,7 +138,7 @@ class Family(ABC):
     """The parameters and the setting, packed for the kernels."""
 
     @abstractmethod
-    def __init__(self, parameters: Mapping[str, Any], setting: Setting) -> None:
+    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
         """Check the parameters; raise pydantic's ValidationError or InputError if they are bad."""
 
     @classmethod

@@ -23,4 +23,6 @@ def family_named(name: str) -> "type[Family]":
     if name not in FAMILIES:
         raise InputError(f"there is no family {name!r}. {nearest(name, FAMILIES)}")
     module, _, attribute = FAMILIES[name].partition(":")
-    return cast("type[Family]", getattr(import_module(f"streamprog.models.{module}"), attribute))
+    return cast(
+        "type[Family]", getattr(import_module(f"streamprog.models.families.{module}"), attribute)
+    )

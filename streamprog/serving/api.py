@@ -14,7 +14,7 @@ from starlette.routing import Route
 from streamprog.errors import InputError
 from streamprog.formats.output import csv_text
 from streamprog.serving import listing
-from streamprog.serving.listing import FleetQuery, PageQuery, Selection, UnitsQuery
+from streamprog.serving.listing import FleetQuery, PageQuery, UnitSelection, UnitsQuery
 from streamprog.serving.unit_charts import unit_charts
 from streamprog.serving.view import FleetView
 from streamprog.validation import nearest, validated
@@ -58,7 +58,7 @@ class _Api:
         return _json({"total": len(units), "units": listing.unit_records(view, snapshot, page)})
 
     def units_csv(self, request: Request) -> Response:
-        view, query = self._parse(request, Selection)
+        view, query = self._parse(request, UnitSelection)
         snapshot = view.snapshot()
         units = listing.presented(listing.selected(view, snapshot, query), snapshot)
         text = csv_text(units.with_columns(pl.col("alerts").list.join("; ").replace("", None)))

@@ -17,11 +17,11 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from streamprog import __version__
-from streamprog.formats.http_options import HttpOptions, Role
+from streamprog.formats.config.http_options import HttpOptions, Role
 from streamprog.serving.api import build_api
-from streamprog.serving.figures import Figures
 from streamprog.serving.guard import Guard, with_safety_headers
 from streamprog.serving.metrics import FleetCollector, gauge
+from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.view import FleetView
 
 PAGE = Path(__file__).parent / "page"
@@ -31,7 +31,7 @@ _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
 def build_app(
     options: HttpOptions,
-    sources: Sequence[FleetView | Figures],
+    sources: Sequence[FleetView | ProcessMetrics],
     role: Role,
     private: bool,
     ready: Callable[[], bool],
@@ -61,13 +61,13 @@ class Scrape(Collector):
     """All that /metrics shows."""
 
     def __init__(
-        self, sources: Sequence[FleetView | Figures], role: Role, ready: Callable[[], bool]
+        self, sources: Sequence[FleetView | ProcessMetrics], role: Role, ready: Callable[[], bool]
     ) -> None:
         self._role = role
         self._ready = ready
         self._collectors: list[Collector] = [ProcessCollector(registry=None)]
         for source in sources:
-            self._collectors.append(source.figures if isinstance(source, FleetView) else source)
+            self._collectors.append(source.metrics if isinstance(source, FleetView) else source)
             # `serve` repeats the workers' units, which a sum over the fleet would count twice.
             if isinstance(source, FleetView) and role != "serve":
                 self._collectors.append(FleetCollector(source))

@@ -7,7 +7,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from streamprog.formats.http_options import HttpOptions
+from streamprog.formats.config.http_options import HttpOptions
 
 _HEADERS = {
     # Even if a unit's name reached the page as markup, it could run and load nothing.

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from streamprog.display import ISO_FORMAT, LAST_SECOND, iso_date
 from streamprog.engine.spares import expected_failures
-from streamprog.engine.standing import MOMENTS
+from streamprog.engine.unit_estimates import MOMENTS
 from streamprog.serving.snapshot import PARTITION, STATUSES, Alert, Snapshot, gravity
 from streamprog.serving.view import FleetView
 from streamprog.validation import Schema
@@ -26,13 +26,13 @@ class PageQuery(FleetQuery):
     limit: int = Field(50, ge=0, le=10_000)
 
 
-class Selection(FleetQuery):
+class UnitSelection(FleetQuery):
     search: str = Field("", max_length=1000)
     show: Literal["all", "alerting", "silent", "failed", "degrading", "healthy", "waiting"] = "all"
     sort: Literal["urgency", "unit", "p_fail", "due", "last_reading"] = "urgency"
 
 
-class UnitsQuery(Selection, PageQuery):
+class UnitsQuery(UnitSelection, PageQuery):
     pass
 
 
@@ -76,7 +76,7 @@ def _outlook(medians: pl.Series, horizon: float | None) -> dict[str, Any] | None
     return {"step": step, "units": [(stretch == index).sum() for index in range(_OUTLOOK_STEPS)]}
 
 
-def selected(view: FleetView, snapshot: Snapshot, selection: Selection) -> pl.DataFrame:
+def selected(view: FleetView, snapshot: Snapshot, selection: UnitSelection) -> pl.DataFrame:
     units = view.ranked(snapshot)
     if selection.show == "alerting":
         units = units.filter(pl.col("unit").is_in(snapshot.alerting))

@@ -11,9 +11,9 @@ from typing import Self
 import uvicorn
 
 from streamprog.errors import InputError
-from streamprog.formats.http_options import HttpOptions, Role, port_key
+from streamprog.formats.config.http_options import HttpOptions, Role, port_key
 from streamprog.serving.app import build_app
-from streamprog.serving.figures import Figures
+from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.view import FleetView
 
 _SECONDS_TO_FINISH = 2
@@ -25,7 +25,7 @@ class Server:
     def __init__(
         self,
         options: HttpOptions,
-        *sources: FleetView | Figures,
+        *sources: FleetView | ProcessMetrics,
         role: Role = "worker",
         ready: Callable[[], bool] = lambda: True,
         healthy: Callable[[], bool] = lambda: True,

@@ -80,7 +80,7 @@ class Change:
     alerts: list[Alert] = field(default_factory=list)
 
 
-class Ledger:
+class EstimateTable:
     """Changes are queued, and merged when someone looks or when they outweigh the table.
 
     So the writer pays only for what changed, and never waits for a reader.

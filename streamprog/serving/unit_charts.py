@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from streamprog.engine.fleet import Fleet
-from streamprog.models.rul import Rul
-from streamprog.serving.unit_past import Past, recall
+from streamprog.models.rul.rul import Rul
+from streamprog.serving.unit_timeline import UnitTimeline, recall
 from streamprog.serving.view import FleetView, UnitHistory
 
 _POINTS = 160
@@ -44,7 +44,7 @@ def unit_charts(view: FleetView, estimate: dict[str, Any]) -> dict[str, Any]:
 
 def _thresholds(view: FleetView, estimate: dict[str, Any]) -> dict[str, float | None]:
     """By channel. An estimate names only the one likeliest to fail, or else the fused index."""
-    names, stated = view.model.intake.channels, view.model.document.threshold
+    names, stated = view.model.preprocessor.channels, view.model.document.threshold
     if view.history is None or estimate["channel"] is None:
         return {}
     thresholds: dict[str, float | None] = {}
@@ -54,7 +54,7 @@ def _thresholds(view: FleetView, estimate: dict[str, Any]) -> dict[str, float | 
 
 
 def _channel(
-    name: str, threshold: float | None, past: Past, forecast: pl.DataFrame | None
+    name: str, threshold: float | None, past: UnitTimeline, forecast: pl.DataFrame | None
 ) -> dict[str, Any]:
     readings = past.readings.select("age", name).drop_nulls() if name in past.readings else None
     ahead = None if forecast is None else forecast.filter(channel=name)

@@ -6,12 +6,19 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from streamprog.engine.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
 from streamprog.errors import InputError
-from streamprog.formats.http_options import HttpOptions
-from streamprog.serving.figures import Figures
-from streamprog.serving.snapshot import NO_PARTITION, PARTITION, Alert, Change, Ledger, Snapshot
+from streamprog.formats.config.http_options import HttpOptions
+from streamprog.serving.process_metrics import ProcessMetrics
+from streamprog.serving.snapshot import (
+    NO_PARTITION,
+    PARTITION,
+    Alert,
+    Change,
+    EstimateTable,
+    Snapshot,
+)
 
 _OWN_COLUMNS = frozenset(("seen", "silent", "last_reading_age", "alerts", PARTITION))
 
@@ -59,10 +66,10 @@ class FleetView:
         self.history = history
         self.live = live
         self.simulated = simulated
-        self.figures = Figures(self.name)
+        self.metrics = ProcessMetrics(self.name)
         self.notice: str | None = None
         """Shown across the top of the page, as when the broker is out of reach."""
-        self.ledger = Ledger(self.labels)
+        self.estimate_table = EstimateTable(self.labels)
         self._counted: dict[int, dict[str, int]] = {}
 
     def load(
@@ -81,7 +88,9 @@ class FleetView:
         moments = [(seen or {}).get(unit, now) for unit in estimates["unit"]]
         estimates = estimates.with_columns(seen=pl.Series(moments, dtype=pl.Float64))
         firing = [alert | {"state": "firing"} for alert in fleet.firing().to_dicts()]
-        self.ledger.record(Change(partition, owned=True, estimates=estimates, alerts=firing))
+        self.estimate_table.record(
+            Change(partition, owned=True, estimates=estimates, alerts=firing)
+        )
         self._counted[partition] = dict(fleet.counts)
         self._take_note(fleet, partition)
 
@@ -103,19 +112,19 @@ class FleetView:
         gone = [] if len(estimates) == len(changed) else list({*changed} - {*estimates["unit"]})
         estimates = estimates.with_columns(seen=pl.lit(time.time()))
         events = [alert.to_dict() for alert in alerts]
-        self.ledger.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
+        self.estimate_table.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
         for event in events:
-            self.figures.add("alert_events", state=event["state"])
+            self.metrics.add("alert_events", state=event["state"])
         self._take_note(fleet, partition)
 
     def unload(self, partition: int) -> None:
         """Stop showing a partition that has moved to another worker."""
-        self.ledger.record(Change(partition, owned=False))
-        self.figures.drop(partition=partition)
+        self.estimate_table.record(Change(partition, owned=False))
+        self.metrics.drop(partition=partition)
         self._counted.pop(partition, None)
 
     def snapshot(self) -> Snapshot:
-        return self.ledger.snapshot()
+        return self.estimate_table.snapshot()
 
     def now(self, snapshot: Snapshot) -> float:
         newest = None if self.live else snapshot.units["timestamp"].max()
@@ -132,5 +141,5 @@ class FleetView:
         self.model, self.horizon = fleet.model, fleet.horizon
         counts, before = dict(fleet.counts), self._counted.get(partition, {})
         for result, total in counts.items():
-            self.figures.add("readings", max(total - before.get(result, 0), 0), result=result)
+            self.metrics.add("readings", max(total - before.get(result, 0), 0), result=result)
         self._counted[partition] = counts

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat
 
 from streamprog.arrays import Floats
 from streamprog.compiled import lean_kernel
-from streamprog.history import History
+from streamprog.readings.history import History
 from streamprog.signals.tracker import expected, follow, new_track
 from streamprog.validation import Schema
 

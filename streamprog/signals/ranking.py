@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from streamprog.arrays import Floats
-from streamprog.history import History
+from streamprog.readings.history import History
 
 _FEWEST_READINGS = 3
 _STRETCHES = 20

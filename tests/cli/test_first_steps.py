@@ -5,8 +5,8 @@ from urllib.request import urlopen
 
 import pytest
 
-from streamprog.formats.config import load_config
-from streamprog.formats.spec import load_spec
+from streamprog.formats.config.config import load_config
+from streamprog.formats.config.spec import load_spec
 from tests.support.cli import run_cli
 from tests.support.unit_a import model
 

@@ -6,8 +6,8 @@ import typer.main
 import yaml
 
 from streamprog.cli.main import build_app
-from streamprog.formats.config import load_config
-from streamprog.serving.figures import COUNTERS, GAUGES
+from streamprog.formats.config.config import load_config
+from streamprog.serving.process_metrics import COUNTERS, GAUGES
 from tests.support.monitoring import DEPLOY, shipped
 from tests.support.serving import Served, fetch, program, wear
 

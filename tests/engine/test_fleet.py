@@ -11,8 +11,8 @@ from scipy import stats
 
 from streamprog import Fleet, InputError
 from streamprog.engine.spares import expected_failures
-from streamprog.formats.state_record import decode_states, encode_states
-from streamprog.readings import EVENTS
+from streamprog.formats.stored.state_record import decode_states, encode_states
+from streamprog.readings.frame import EVENTS
 from tests.support.unit_a import (
     READINGS,
     RUL,

@@ -3,10 +3,10 @@ from math import exp, inf, log, sqrt
 import polars as pl
 import pytest
 
-from streamprog.evaluation.metrics import Yardstick, measure
+from streamprog.evaluation.metrics import ErrorScale, measure
 from streamprog.fitting.calibration import QUANTILE_COLUMNS
 
-YARDSTICK = Yardstick(horizon=125.0, interval=1.0, ceiling=1000.0)
+YARDSTICK = ErrorScale(horizon=125.0, interval=1.0, ceiling=1000.0)
 
 
 def predictions(*rows):

@@ -4,8 +4,8 @@ import pytest
 
 import streamprog
 from streamprog import InputError
-from streamprog.fitting import cross_validation as cv
-from streamprog.formats.spec import make_spec
+from streamprog.fitting import holdout
+from streamprog.formats.config.spec import make_spec
 from streamprog.models.registry import FAMILIES, family_named
 from tests.support.fleets import until_failure, wiener_fleet
 
@@ -119,4 +119,6 @@ def test_choice_is_made_on_a_bounded_sample_and_the_fit_on_everything():
 )
 def test_predictions_are_spread_over_each_life(rows, chosen):
     fleet = wiener_fleet(2, rows).sort("time", maintain_order=True)
-    assert fleet.filter(cv.evenly_spaced(fleet, 4)).filter(unit="u1")["time"].to_list() == chosen
+    assert (
+        fleet.filter(holdout.evenly_spaced(fleet, 4)).filter(unit="u1")["time"].to_list() == chosen
+    )

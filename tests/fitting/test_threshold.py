@@ -6,7 +6,7 @@ from streamprog import InputError
 from streamprog.fitting.failures import with_crossings
 from streamprog.fitting.paths import reading_noise, traces
 from streamprog.fitting.threshold import learn_threshold
-from streamprog.history import History
+from streamprog.readings.history import History
 
 
 def lives(count, *, means=(10.0,), spread=1.0, noise=0.0, diffusion=0.0, until=np.inf, seed=0):

@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 import streamprog
-from streamprog.formats.archive import Archive
 from streamprog.formats.messages.records import read_life
-from streamprog.formats.refit_config import ArchiveOptions
-from streamprog.formats.state_record import decode_states
+from streamprog.formats.stored.archive import Archive
+from streamprog.formats.stored.archive_options import ArchiveOptions
+from streamprog.formats.stored.state_record import decode_states
 
 RELEASED = Path(__file__).parent / "released"
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from streamprog.engine.model import Model
-from streamprog.history import History
-from streamprog.models.family import FitOptions, Setting
-from streamprog.models.packed import Packed
+from streamprog.models.family import FamilyContext, FitOptions
+from streamprog.models.inference.packed import Packed
 from streamprog.models.registry import FAMILIES
+from streamprog.readings.history import History
 
 PROBABILITIES = [0.05, 0.5, 0.95]
 
@@ -70,7 +70,7 @@ class Example:
     def fit(self, histories, **choices):
         start = self.document.get("start")
         options = {
-            "setting": Setting(start=start and (start["time"], start["level"])),
+            "setting": FamilyContext(start=start and (start["time"], start["level"])),
             "time_scale": self.document["parameters"].get("time_scale", "linear"),
             "options": self.options,
             "quick": True,

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from streamprog.engine.fleet import Fleet
 from streamprog.errors import InputError
-from streamprog.history import History
-from streamprog.models.packed import Packed
+from streamprog.models.inference.packed import Packed
 from streamprog.models.registry import FAMILIES
-from streamprog.models.rul import Rul, summarise
+from streamprog.models.rul.rul import Rul, summarise
+from streamprog.readings.history import History
 from tests.models.suite import PROBABILITIES, examples_of, first, over_examples
 
 

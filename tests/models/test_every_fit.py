@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from streamprog.errors import InputError
-from streamprog.models.packed import Packed
-from streamprog.models.rul import summarise
+from streamprog.models.inference.packed import Packed
+from streamprog.models.rul.rul import summarise
 from tests.models.suite import PROBABILITIES, first, over_examples
 
 

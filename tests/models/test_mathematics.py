@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from streamprog.models.families.gig_drift.gig import gig_of, scaled_log_normaliser
 from streamprog.models.family import FAILED_BELOW, FAILED_SCORE
-from streamprog.models.gig_drift.gig import gig_of, scaled_log_normaliser
-from streamprog.models.special import student_cdf, student_log_shape, student_peak
+from streamprog.models.rul.special import student_cdf, student_log_shape, student_peak
 from streamprog.models.wiener.clock import EXP, POWER, ahead, clock_at, time_to_gain
 from streamprog.models.wiener.filter import FILTER_SIZE, believe, filter_step, log_evidence
 from streamprog.models.wiener.passage import linear_passage

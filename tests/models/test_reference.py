@@ -9,12 +9,12 @@ import pytest
 
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
-from streamprog.models.family import Setting
-from streamprog.models.gig_drift import steps
-from streamprog.models.gig_drift.family import GigDrift
-from streamprog.models.gig_drift.gig import scaled_log_normaliser
+from streamprog.models.families.gig_drift import steps
+from streamprog.models.families.gig_drift.family import GigDrift
+from streamprog.models.families.gig_drift.gig import scaled_log_normaliser
+from streamprog.models.family import FamilyContext
 from streamprog.models.registry import FAMILIES
-from streamprog.models.rul import Rul
+from streamprog.models.rul.rul import Rul
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 CASES = [
@@ -71,7 +71,7 @@ def test_gig_drift_is_exact_after_a_million_readings():
     order, rate, inverse_rate = case["gig"].values()
     dispersion = case["kappa"] ** 2
     parameters = {"alpha": 1.0, "beta": 1.0, "kappa": case["kappa"]}
-    family = GigDrift(parameters, Setting(thresholds=(case["distance_to_threshold"],)))
+    family = GigDrift(parameters, FamilyContext(thresholds=(case["distance_to_threshold"],)))
     state = family.initial_state(age_known=False)
     state[steps.PHASE] = steps.RUNNING
     state[steps.STEPS], state[steps.SPAN] = -2 * order - 1, (rate - 1) * dispersion

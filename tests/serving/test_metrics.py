@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from streamprog.engine.model import Model
-from streamprog.serving.figures import COUNTERS, GAUGES
 from streamprog.serving.metrics import label_names
+from streamprog.serving.process_metrics import COUNTERS, GAUGES
 from tests.support.serving import HOSTILE, Served, event, fetch, program, wear
 from tests.support.workers import UNIT_A_MODEL
 
@@ -51,7 +51,7 @@ def test_old_series_are_not_served_for_ever():
         moving = old.fleet.blank()
         moving.apply(wear("b", 8))
         old.view.load(moving, partition=1)
-        old.view.figures.set("lag_messages", 5, partition=1)
+        old.view.metrics.set("lag_messages", 5, partition=1)
         old.feed(wear("a", 8), wear("c", 3, timestamp=time.time() - 7200))
         assert set(old.series("unit_alert", "unit")) == {"a", "b"}
 
@@ -109,9 +109,9 @@ def test_promtool_accepts_every_metric_and_names_come_back_whole():
         labels = {"Depot Name": HOSTILE, "instance": "x", "timestamp": 1e9}
         served.feed(*(wear(name, 8, **labels) for name in names))
         for counter in COUNTERS:
-            served.view.figures.add(counter, 0)
+            served.view.metrics.add(counter, 0)
         for gauge in GAUGES:
-            served.view.figures.set(gauge, 1)
+            served.view.metrics.set(gauge, 1)
         found = served.series("unit_level", "unit", "depot_name", "label_instance")
         assert set(found) == {(name, HOSTILE, "x") for name in names}
         check = [program("promtool"), "check", "metrics"]

@@ -3,8 +3,8 @@ import socket
 import pytest
 
 from streamprog.errors import InputError
-from streamprog.formats.http_options import HttpOptions
-from streamprog.serving.figures import Figures
+from streamprog.formats.config.http_options import HttpOptions
+from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.server import Server
 from streamprog.validation import validated
 from tests.support.serving import Served, fetch, wear
@@ -40,9 +40,9 @@ def test_processes_with_no_port_share_a_host():
 
 
 def test_figures_of_several_fleets_share_one_family():
-    sources = [Figures("a"), Figures("b")]
-    for figures in sources:
-        figures.add("refits", kind="quick")
+    sources = [ProcessMetrics("a"), ProcessMetrics("b")]
+    for metrics in sources:
+        metrics.add("refits", kind="quick")
     with Server(HttpOptions(port=0), *sources) as server:
         text = fetch(f"{server.url}/metrics").text
     assert text.count("# TYPE streamprog_refits_total") == 1

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import spearmanr
 
-from streamprog.history import History
+from streamprog.readings.history import History
 from streamprog.signals.ranking import Ranked, rank_signals
 
 

@@ -7,7 +7,7 @@ rate and power, so no unit follows a curve of the `unit-curve` family exactly.
 import numpy as np
 import polars as pl
 
-from streamprog.history import History
+from streamprog.readings.history import History
 
 SIGNALS = tuple(f"s{number}" for number in range(1, 22))
 SETTINGS = ("op1", "op2", "op3")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from kafka import KafkaConsumer, TopicPartition
 
-from streamprog.consumers.publish import Outbound, publish, table_messages
+from streamprog.consumers.admin.publish import Outbound, publish, table_messages
 from tests.support.workers import wait_for
 
 FAULTS = ("kill", "join", "leave", "freeze", "restart_broker")

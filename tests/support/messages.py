@@ -4,7 +4,7 @@ import json
 
 from hypothesis import strategies as st
 
-from streamprog.readings import EVENTS
+from streamprog.readings.frame import EVENTS
 
 GOOD = b'{"unit": "b-17", "time": 1250.0, "values": {"y": 0.53}}'
 

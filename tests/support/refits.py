@@ -3,8 +3,8 @@
 import json
 import math
 
-from streamprog.consumers.refit.companion import Companion
-from streamprog.consumers.refit.registry import Registry
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.formats.messages.records import read_life
 from tests.support.cli import run_cli
 from tests.support.workers import Deployment, wait_for
@@ -15,7 +15,7 @@ _COMPARED = ("life", "time", "status", "level", "rul_p05", "rul_p50", "rul_p95",
 
 class Refitted(Deployment):
     def start(self):
-        return super().start(Companion)
+        return super().start(RefitHooks)
 
     def cli(self, *words):
         """The command must succeed. CONFIG stands for the config's path."""
@@ -23,9 +23,9 @@ class Refitted(Deployment):
         assert result.code == 0, result.err
         return result
 
-    def ledger(self):
+    def version_log(self):
         with Registry(self.config) as registry:
-            return registry.ledger
+            return registry.version_log
 
     def promoted(self):
         with Registry(self.config) as registry:

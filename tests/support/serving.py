@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
-from streamprog.formats.http_options import HttpOptions
+from streamprog.formats.config.http_options import HttpOptions
 from streamprog.serving.server import Server
 from streamprog.serving.view import FleetView, UnitHistory
 from tests.support.workers import UNIT_A_MODEL, reading

@@ -15,16 +15,16 @@ from uuid import uuid4
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from streamprog.consumers.admin.publish import publish, table_messages
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.producer import Producer, Record
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.broker.topics import ensure_readings_topic
-from streamprog.consumers.publish import publish, table_messages
+from streamprog.consumers.history.stored import read_stored
 from streamprog.consumers.worker.hooks import Hooks
-from streamprog.consumers.worker.stored import read_stored
 from streamprog.consumers.worker.worker import Worker
-from streamprog.formats.config import load_config
+from streamprog.formats.config.config import load_config
 from streamprog.formats.ready import ready_folder
 
 DEADLINE_SECONDS = float(os.environ.get("STREAMPROG_TEST_DEADLINE", 240))

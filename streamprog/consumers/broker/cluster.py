@@ -13,12 +13,12 @@ from kafka.net.compat import KafkaNetClient
 from streamprog.consumers.broker.failures import BrokerError, remedy_for, translated, within
 from streamprog.consumers.broker.settings import client_settings
 from streamprog.errors import InputError
-from streamprog.formats.config import Config
+from streamprog.formats.config.config import Config
 
 Result = TypeVar("Result")
 
 
-class Layout(NamedTuple):
+class TopicInfo(NamedTuple):
     partitions: int
     topic_id: str
     """Changes when a topic is deleted and made again."""
@@ -71,23 +71,25 @@ class Cluster:
             self.close()
             raise
 
-    def layouts(self, topics: Iterable[str]) -> dict[str, Layout]:
+    def layouts(self, topics: Iterable[str]) -> dict[str, TopicInfo]:
         """Of those topics that exist."""
         names = list(topics)
 
-        def describe(admin: Any) -> dict[str, Layout]:
+        def describe(admin: Any) -> dict[str, TopicInfo]:
             found = {}
             for topic in admin.describe_topics(names):
                 error = errors.for_code(topic["error_code"])
                 if error is errors.NoError:
-                    found[topic["name"]] = Layout(len(topic["partitions"]), str(topic["topic_id"]))
+                    found[topic["name"]] = TopicInfo(
+                        len(topic["partitions"]), str(topic["topic_id"])
+                    )
                 elif error is not errors.UnknownTopicOrPartitionError:
                     raise error(topic["name"])
             return found
 
         return self.ask("look up the topics", describe)
 
-    def layout(self, topic: str) -> Layout:
+    def layout(self, topic: str) -> TopicInfo:
         if (found := self.layouts([topic]).get(topic)) is None:
             raise BrokerError(f'there is no topic "{topic}". A worker creates it when it starts')
         return found

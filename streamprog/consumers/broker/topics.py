@@ -4,7 +4,7 @@ from typing import Any
 
 from kafka import errors
 
-from streamprog.consumers.broker.cluster import Cluster, Layout
+from streamprog.consumers.broker.cluster import Cluster, TopicInfo
 from streamprog.errors import InputError
 
 DEFAULT_PARTITIONS = 12
@@ -22,14 +22,14 @@ _SETTINGS = {
 }
 
 
-def ensure_readings_topic(cluster: Cluster) -> Layout:
+def ensure_readings_topic(cluster: Cluster) -> TopicInfo:
     topic, wanted = cluster.topics.readings, cluster.options.partitions
     if topic not in cluster.layouts([topic]):
         _create(cluster, {topic: (wanted or DEFAULT_PARTITIONS, {})})
     return cluster.layout(topic)
 
 
-def ensure_topics(cluster: Cluster) -> Layout:
+def ensure_topics(cluster: Cluster) -> TopicInfo:
     """Create what is missing, refuse what would lose state, and describe the readings topic."""
     names = cluster.topics._asdict()
     if cluster.topics.count(cluster.topics.readings) > 1:

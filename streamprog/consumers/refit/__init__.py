@@ -1,1 +1,1 @@
-"""Learning while running: model versions, the refit job, the archive and rebuilds."""
+"""The job that refits the population from the workers' states or from the archive."""

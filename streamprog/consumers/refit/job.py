@@ -11,21 +11,21 @@ from streamprog import __version__
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError, Expired, in_background
 from streamprog.consumers.broker.topics import ensure_topics
-from streamprog.consumers.refit.ledger import Happened, Ledger, Version
+from streamprog.consumers.history.partition_history import require_archive
 from streamprog.consumers.refit.population import archived_readings, stored_lives
-from streamprog.consumers.refit.promotion import promote
-from streamprog.consumers.refit.records import require_archive
-from streamprog.consumers.refit.registry import Registry
+from streamprog.consumers.registry.promotion import promote
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.registry.version_log import RefitTrigger, Version, VersionLog
 from streamprog.consumers.stopping import on_stop_signal
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
-from streamprog.fitting.refit import quick_refit, recent_lives, too_few
-from streamprog.fitting.refit_full import full_refit, spec_of
-from streamprog.fitting.refit_gate import Decision
-from streamprog.formats.config import Config
-from streamprog.formats.refit_config import RefitOptions
-from streamprog.formats.spec import Spec, load_spec
-from streamprog.serving.figures import Figures
+from streamprog.fitting.refit.full import full_refit, spec_of
+from streamprog.fitting.refit.gate import Decision
+from streamprog.fitting.refit.refit import quick_refit, recent_lives, too_few
+from streamprog.formats.config.config import Config
+from streamprog.formats.config.refit_config import RefitOptions
+from streamprog.formats.config.spec import Spec, load_spec
+from streamprog.serving.process_metrics import ProcessMetrics
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ class RefitJob:
     def __init__(self, config: Config) -> None:
         self._config, self._file_model = config, config.load_model()
         self._registry = Registry(config)
-        self.figures = Figures(config.fleet_name or "")
-        self.figures.set("refit_interval_seconds", config.refit.every_seconds)
+        self.metrics = ProcessMetrics(config.fleet_name or "")
+        self.metrics.set("refit_interval_seconds", config.refit.every_seconds)
         self.ready = False
         if config.refit.full_every_seconds:
             require_archive(config)
@@ -69,18 +69,18 @@ class RefitJob:
             except (BrokerError, Expired) as error:
                 log.warning("%s. Trying again.", str(error).rstrip(".") or "readings have expired")
                 self.ready = False
-            self.figures.set("broker_up", self.ready)
+            self.metrics.set("broker_up", self.ready)
             stopping.wait(_SECONDS_BETWEEN_LOOKS if self.ready else 5 * _SECONDS_BETWEEN_LOOKS)
 
     def once(self, kind: Kind) -> tuple[Outcome, str]:
         """Refit now. Gives what came of it, in a word and in a sentence."""
         self._connect()
-        began, ledger = time.monotonic(), self._registry.ledger
-        sequence, in_use = len(ledger.promotions), self._registry.promoted()
+        began, version_log = time.monotonic(), self._registry.version_log
+        sequence, in_use = len(version_log.promotions), self._registry.promoted()
         decision = self._decide(kind, in_use)
         outcome, account = self._act(decision, in_use, sequence)
         self._finish(kind, outcome)
-        self.figures.set("refit_duration_seconds", time.monotonic() - began)
+        self.metrics.set("refit_duration_seconds", time.monotonic() - began)
         return outcome, account
 
     def _connect(self) -> None:
@@ -92,7 +92,7 @@ class RefitJob:
 
     def _turn(self) -> None:
         self._connect()
-        if kind := due(self._registry.ledger, self._config.refit, time.time()):
+        if kind := due(self._registry.version_log, self._config.refit, time.time()):
             try:
                 outcome, account = self.once(kind)
                 log.info("%s", account, extra={"kind": kind, "outcome": outcome})
@@ -103,9 +103,9 @@ class RefitJob:
                 expected = isinstance(error, InputError | OSError)
                 log.error("the %s refit failed: %s", kind, error, exc_info=not expected)
                 self._finish(kind, "failed")
-        ledger = self._registry.ledger
-        self.figures.set("promotion_suspended", ledger.suspended)
-        self.figures.set("model_promoted_timestamp_seconds", ledger.promotions[-1].at)
+        version_log = self._registry.version_log
+        self.metrics.set("promotion_suspended", version_log.suspended)
+        self.metrics.set("model_promoted_timestamp_seconds", version_log.promotions[-1].at)
 
     def _decide(self, kind: Kind, in_use: Model) -> Decision:
         config, options = self._config, self._config.refit
@@ -138,7 +138,7 @@ class RefitJob:
         if not decision.passed:
             return "refused", str(decision)
         by_hand = f"`streamprog models promote CONFIG {decision.candidate.version}`"
-        if self._registry.ledger.suspended:
+        if self._registry.version_log.suspended:
             return "held", f"{decision} A rollback has suspended promotion; {by_hand} resumes it."
         if not self._config.refit.promote:
             return "held", f"{decision} It awaits {by_hand}."
@@ -150,23 +150,25 @@ class RefitJob:
 
     def _finish(self, kind: Kind, outcome: Outcome) -> None:
         registry = self._registry
-        registry.write(registry.record(Happened(what=kind, version=registry.promoted().version)))
+        registry.write(
+            registry.record(RefitTrigger(what=kind, version=registry.promoted().version))
+        )
         registry.discard_unused(_UNUSED_VERSIONS_KEPT)
-        self.figures.add("refits", kind=kind, outcome=outcome)
+        self.metrics.add("refits", kind=kind, outcome=outcome)
         if outcome != "failed":
-            self.figures.set("last_refit_timestamp_seconds", time.time())
+            self.metrics.set("last_refit_timestamp_seconds", time.time())
 
 
-def due(ledger: Ledger, options: RefitOptions, now: float) -> Kind | None:
+def due(version_log: VersionLog, options: RefitOptions, now: float) -> Kind | None:
     """Drift since the last refit, under the version in use, brings a quick one forward."""
-    refits = {what: entry.at for what, entry in ledger.latest.items() if what != "drift"}
+    refits = {what: entry.at for what, entry in version_log.latest.items() if what != "drift"}
     waited = now - max(refits.values(), default=-math.inf)
-    if now - refits.get("full", ledger.promotions[0].at) >= (
+    if now - refits.get("full", version_log.promotions[0].at) >= (
         options.full_every_seconds or math.inf
     ):
         return "full"
-    last = next(reversed(ledger.latest.values()), None)
-    drifted = last and (last.what, last.version) == ("drift", ledger.promotions[-1].version)
+    last = next(reversed(version_log.latest.values()), None)
+    drifted = last and (last.what, last.version) == ("drift", version_log.promotions[-1].version)
     interval = min(options.every_seconds, options.soonest_seconds if drifted else math.inf)
     return "quick" if waited >= interval else None
 

@@ -6,17 +6,17 @@ import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.reader import Reader
-from streamprog.consumers.refit.placement import Placement
-from streamprog.consumers.refit.records import Past
-from streamprog.consumers.worker.stored import read_stored
-from streamprog.engine.layout import SEEN_AT
+from streamprog.consumers.history.partition_history import PartitionHistory
+from streamprog.consumers.history.placement import Placement
+from streamprog.consumers.history.stored import read_stored
 from streamprog.engine.model import Model
-from streamprog.engine.unit_states import Life
-from streamprog.fitting.cross_validation import shuffled
-from streamprog.fitting.refit_lives import Lives
-from streamprog.formats.archive import OFFSET, joined
-from streamprog.formats.config import Config
+from streamprog.engine.state.layout import SEEN_AT
+from streamprog.engine.state.unit_states import Life
+from streamprog.fitting.holdout import shuffled
+from streamprog.fitting.refit.lives import Lives
+from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import read_life
+from streamprog.readings.frame import OFFSET, joined
 
 
 def stored_lives(cluster: Cluster, model: Model) -> Lives:
@@ -24,18 +24,18 @@ def stored_lives(cluster: Cluster, model: Model) -> Lives:
     # In this order, a life that ends meanwhile is read twice rather than not at all.
     running = [stored.states() for stored in read_stored(cluster).values() if stored.records]
     finished = _finished_lives(cluster)
-    first_seen = {unit: seen.at for unit, seen in Placement(cluster).sightings.items()}
+    first_seen = {unit: seen.at for unit, seen in Placement(cluster).first_seen.items()}
     return Lives.gather(model, running, first_seen, finished)
 
 
 def archived_readings(config: Config, cluster: Cluster) -> pl.DataFrame:
     """The whole history of a sample of the units."""
-    sightings = Placement(cluster).sightings
-    sample = shuffled(sightings, seed=0)[: config.refit.max_units]
+    first_seen = Placement(cluster).first_seen
+    sample = shuffled(first_seen, seed=0)[: config.refit.max_units]
     frames = []
-    for number in sorted({sightings[unit].partition for unit in sample}):
-        units = [unit for unit in sample if sightings[unit].partition == number]
-        frames.append(Past.until_now(config, cluster, number).read(units))
+    for number in sorted({first_seen[unit].partition for unit in sample}):
+        units = [unit for unit in sample if first_seen[unit].partition == number]
+        frames.append(PartitionHistory.until_now(config, cluster, number).read(units))
     return joined(frames).drop(OFFSET)
 
 

@@ -4,10 +4,10 @@ import logging
 from collections.abc import Sequence
 from threading import Event, Thread
 
-from streamprog.consumers.serve.follower import Follower
+from streamprog.consumers.serve.output_consumer import OutputConsumer
 from streamprog.errors import InputError
-from streamprog.formats.config import Config
-from streamprog.formats.http_options import HttpOptions
+from streamprog.formats.config.config import Config
+from streamprog.formats.config.http_options import HttpOptions
 from streamprog.serving.server import Server
 from streamprog.validation import validated
 
@@ -28,18 +28,18 @@ class Service:
         _refuse_conflicts(configs)
         self._stopping = Event()
         self._faults: list[Exception] = []
-        self._followers = [Follower(config, simulated) for config in configs]
+        self._consumers = [OutputConsumer(config, simulated) for config in configs]
         given = {"host": host, "serve_port": port}
         chosen = dict(configs[0].http) | {k: v for k, v in given.items() if v is not None}
         self._options = validated(HttpOptions, chosen, "serve")
-        views = [follower.view for follower in self._followers]
+        views = [consumer.view for consumer in self._consumers]
         self._server = Server(self._options, *views, role="serve", ready=self.is_ready)
         self.url = self._server.url
 
     def is_ready(self) -> bool:
         """One fleet that is out of reach must not take the others' page away."""
-        followers = self._followers
-        return any(f.loaded for f in followers) and all(f.loaded or f.failed for f in followers)
+        consumers = self._consumers
+        return any(f.loaded for f in consumers) and all(f.loaded or f.failed for f in consumers)
 
     def stop(self) -> None:
         """From any thread or a signal handler."""
@@ -48,7 +48,7 @@ class Service:
     def run(self) -> None:
         """Raises InputError for a fault that only a person can mend."""
         # Daemons: they write nothing, and one that waits for a broker must not hold up the exit.
-        threads = [Thread(target=self._follow, args=(f,), daemon=True) for f in self._followers]
+        threads = [Thread(target=self._follow, args=(f,), daemon=True) for f in self._consumers]
         with self._server:
             log.info("started", extra={"url": self.url})
             if not self._server.private and self._options.token is None:
@@ -61,9 +61,9 @@ class Service:
         if self._faults:
             raise self._faults[0]
 
-    def _follow(self, follower: Follower) -> None:
+    def _follow(self, consumer: OutputConsumer) -> None:
         try:
-            follower.follow(self._stopping)
+            consumer.follow(self._stopping)
         except Exception as error:
             self._faults.append(error)
             self.stop()

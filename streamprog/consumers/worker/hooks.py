@@ -1,19 +1,17 @@
 """Where other work joins the worker's loop: model versions, the archive, rebuilds."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import polars as pl
 
-from streamprog.engine.applying import Applied
+from streamprog.consumers.history.decoding import Control
+from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.model import Model
-from streamprog.formats.config import Config
-from streamprog.serving.figures import Figures
+from streamprog.formats.config.config import Config
+from streamprog.serving.process_metrics import ProcessMetrics
 
 if TYPE_CHECKING:
     from streamprog.consumers.worker.partition import Partition
-
-Control = tuple[int, dict[str, Any]]
-"""A control message, after its offset."""
 
 
 class Hooks:
@@ -28,7 +26,7 @@ class Hooks:
     def __init__(self, config: Config) -> None:
         self.file_model = config.load_model()
 
-    def connected(self, figures: Figures) -> None:
+    def connected(self, metrics: ProcessMetrics) -> None:
         """The topics exist. Called again whenever the worker starts over."""
 
     def model(self, version: str | None) -> Model:
@@ -46,7 +44,7 @@ class Hooks:
         self,
         partition: "Partition",
         readings: pl.DataFrame,
-        applied: Applied,
+        applied: BatchResult,
         controls: list[Control],
     ) -> None:
         """After each batch, which is not yet committed. `partition.next_offset` is past it.

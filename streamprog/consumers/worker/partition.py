@@ -11,12 +11,17 @@ from typing import Any
 import polars as pl
 
 from streamprog.consumers.broker.producer import Record
-from streamprog.engine.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
-from streamprog.engine.unit_states import Life
-from streamprog.formats.config_kafka import KafkaOptions
+from streamprog.engine.state.unit_states import Life
+from streamprog.formats.config.kafka_options import KafkaOptions
 from streamprog.formats.messages import records
-from streamprog.formats.messages.state import CHECKPOINT_KEY, Checkpoint, state_key, state_records
+from streamprog.formats.messages.partition_state import (
+    CHECKPOINT_KEY,
+    Checkpoint,
+    state_key,
+    state_records,
+)
 
 _MOST_FORGOTTEN_AT_ONCE = 1000
 

@@ -2,26 +2,26 @@
 
 import logging
 
-from streamprog.consumers.broker.cluster import Cluster, Layout
+from streamprog.consumers.broker.cluster import Cluster, TopicInfo
 from streamprog.consumers.broker.topics import refuse_other_partition_count
 from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Partition
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
-from streamprog.formats.config import Config
-from streamprog.formats.messages.state import Checkpoint, Stored
+from streamprog.formats.config.config import Config
+from streamprog.formats.messages.partition_state import Checkpoint, PartitionState
 
 log = logging.getLogger(__name__)
 
 
 class Restorer:
     def __init__(
-        self, config: Config, cluster: Cluster, layout: Layout, hooks: Hooks, accept_gap: bool
+        self, config: Config, cluster: Cluster, layout: TopicInfo, hooks: Hooks, accept_gap: bool
     ) -> None:
         self._config, self._cluster, self._layout = config, cluster, layout
         self._hooks, self._accept_gap = hooks, accept_gap
 
-    def restore(self, number: int, stored: Stored) -> Partition:
+    def restore(self, number: int, stored: PartitionState) -> Partition:
         saved, topic = stored.checkpoint, self._cluster.topics.readings
         first = self._cluster.first_offsets(topic, [number])[number]
         end = self._cluster.end_offsets(topic, [number])[number]

@@ -13,14 +13,14 @@ from streamprog.consumers.broker.member import Member
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.reader import Received
 from streamprog.consumers.broker.topics import ensure_topics, refuse_other_partition_count
-from streamprog.consumers.worker.claims import Claims
+from streamprog.consumers.history.stored import StateReader
+from streamprog.consumers.worker.commit_policy import CommitPolicy
 from streamprog.consumers.worker.hooks import Hooks
-from streamprog.consumers.worker.inbox import Inbox, batches
-from streamprog.consumers.worker.pace import Pace
 from streamprog.consumers.worker.partition import Outgoing, Partition
+from streamprog.consumers.worker.record_processor import RecordProcessor, batches
 from streamprog.consumers.worker.restore import Restorer
-from streamprog.consumers.worker.stored import StateReader
-from streamprog.formats.config import Config
+from streamprog.consumers.worker.split_units import SplitUnitDetector
+from streamprog.formats.config.config import Config
 from streamprog.serving.view import FleetView
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Context:
     hooks: Hooks
     view: FleetView
     accept_gap: bool
-    pace: Pace
+    commit_policy: CommitPolicy
     stopping: Event = field(default_factory=Event)
     process_id: str = field(default_factory=lambda: uuid4().hex)
     ready: bool = False
@@ -46,14 +46,18 @@ class Session:
     def __init__(self, context: Context, cluster: Cluster, clients: ExitStack) -> None:
         """`clients` closes what the session opens."""
         self._context, self._cluster = context, cluster
-        self._hooks, self._view, self._pace = context.hooks, context.view, context.pace
+        self._hooks, self._view, self._commit_policy = (
+            context.hooks,
+            context.view,
+            context.commit_policy,
+        )
         self._layout = ensure_topics(cluster)
         identity = f"{cluster.options.group}.{context.process_id}"
         self._transactions = clients.enter_context(Transactions(cluster, identity))
-        self._hooks.connected(self._view.figures)
-        self._claims = clients.enter_context(closing(Claims(cluster)))
+        self._hooks.connected(self._view.metrics)
+        self._split_units = clients.enter_context(closing(SplitUnitDetector(cluster)))
         self._member = clients.enter_context(closing(Member(cluster)))
-        self._inbox = Inbox(context.config, self._hooks)
+        self._processor = RecordProcessor(context.config, self._hooks)
         self._restorer = Restorer(
             context.config, cluster, self._layout, self._hooks, context.accept_gap
         )
@@ -61,7 +65,7 @@ class Session:
         self._restoring: StateReader | None = None
         self._restore_began = 0.0
         clients.callback(self._own, set(), keep=False)
-        self._view.figures.set("partitions", self._layout.partitions)
+        self._view.metrics.set("partitions", self._layout.partitions)
 
     def run(self) -> None:
         """Until asked to stop."""
@@ -69,14 +73,16 @@ class Session:
             self._context.last_turn = time.monotonic()
             self._consume()
             self._restore()
-            if self._pace.is_due(sum(p.pending for p in self._partitions.values())):
+            if self._commit_policy.is_due(sum(p.pending for p in self._partitions.values())):
                 self._commit()
             self._context.ready = self._member.identity is not None and not self._restoring
         self._commit()
 
     def _consume(self) -> None:
-        seconds = 0.0 if self._restoring else min(self._pace.seconds_left, _LONGEST_POLL_SECONDS)
-        polled = self._member.poll(seconds, self._pace.messages_at_once)
+        seconds = (
+            0.0 if self._restoring else min(self._commit_policy.seconds_left, _LONGEST_POLL_SECONDS)
+        )
+        polled = self._member.poll(seconds, self._commit_policy.messages_at_once)
         if assignment := self._member.take_assignment():
             numbers, unbroken = assignment
             log.info("joined the group", extra={"partitions": sorted(numbers)})
@@ -90,8 +96,8 @@ class Session:
         for batch in batches(records):
             if partition.paused:
                 break
-            units = self._inbox.apply(partition, batch, others)
-            if misrouted := self._claims.misrouted(units):
+            units = self._processor.apply(partition, batch, others)
+            if misrouted := self._split_units.misrouted(units):
                 partition.tally["messages_misrouted", "two_partitions"] += misrouted
         # Pausing rewinds, so what was polled and not applied comes again.
         self._steer(partition)
@@ -124,9 +130,9 @@ class Session:
             self._steer(partition)
         if not self._restoring.pending:
             self._stop_restoring()
-            self._claims.start_over()
+            self._split_units.start_over()
             seconds = time.monotonic() - self._restore_began
-            self._view.figures.set("restore_duration_seconds", seconds)
+            self._view.metrics.set("restore_duration_seconds", seconds)
             units = sum(len(partition.held) for partition in self._partitions.values())
             log.info("restored", extra={"units": units, "seconds": round(seconds, 3)})
 
@@ -143,7 +149,7 @@ class Session:
         refuse_other_partition_count(self._cluster, self._layout.partitions, layout.partitions)
 
     def _commit(self) -> None:
-        self._pace.begin_interval()
+        self._commit_policy.begin_interval()
         self._check_topic()
         if self._member.identity is None:
             return
@@ -151,11 +157,11 @@ class Session:
             began, topic = time.monotonic(), self._cluster.topics.readings
             records = [record for outgoing in shares.values() for record in outgoing.records]
             offsets = {(topic, partition.number): partition.next_offset for partition in shares}
-            with self._pace.committing(records):
+            with self._commit_policy.committing(records):
                 self._transactions.commit(records, offsets, self._member.identity)
-            self._view.figures.add("commits")
-            self._view.figures.add("commit_duration_seconds", time.monotonic() - began)
-            self._view.figures.set("last_commit_timestamp_seconds", time.time())
+            self._view.metrics.add("commits")
+            self._view.metrics.add("commit_duration_seconds", time.monotonic() - began)
+            self._view.metrics.set("last_commit_timestamp_seconds", time.time())
         for partition, outgoing in shares.items():
             self._show(partition, outgoing)
         self._survey()
@@ -163,7 +169,7 @@ class Session:
     def _prepare(self) -> dict[Partition, Outgoing]:
         shares = {}
         behind = any(self._lag(partition) for partition in self._partitions.values())
-        renewals = self._pace.renewals(behind) // max(len(self._partitions), 1) + 1
+        renewals = self._commit_policy.renewals(behind) // max(len(self._partitions), 1) + 1
         for number, partition in self._partitions.items():
             # Markers and aborted records are never polled, and must not pass for lag or a gap.
             partition.next_offset = max(partition.next_offset, self._member.position(number) or 0)
@@ -182,15 +188,15 @@ class Session:
             estimates=outgoing.estimates,
         )
         for (counter, reason), amount in outgoing.tally.items():
-            self._view.figures.add(counter, amount, **({"reason": reason} if reason else {}))
+            self._view.metrics.add(counter, amount, **({"reason": reason} if reason else {}))
         self._hooks.committed(partition, outgoing.estimates)
 
     def _survey(self) -> None:
         for number, partition in self._partitions.items():
-            self._view.figures.set("lag_messages", self._lag(partition), partition=number)
+            self._view.metrics.set("lag_messages", self._lag(partition), partition=number)
         if self._partitions and not self._restoring:
-            self._claims.check(self._partitions)
-        self._view.figures.set("units_split", len(self._claims) if self._partitions else 0)
+            self._split_units.check(self._partitions)
+        self._view.metrics.set("units_split", len(self._split_units) if self._partitions else 0)
 
     def _lag(self, partition: Partition) -> int:
         return max((self._member.end(partition.number) or 0) - partition.next_offset, 0)

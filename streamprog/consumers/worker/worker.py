@@ -8,11 +8,11 @@ import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError, Expired
+from streamprog.consumers.worker.commit_policy import CommitPolicy
 from streamprog.consumers.worker.hooks import Hooks
-from streamprog.consumers.worker.pace import Pace
 from streamprog.consumers.worker.session import Context, Session
 from streamprog.engine.fleet import Fleet
-from streamprog.formats.config import Config
+from streamprog.formats.config.config import Config
 from streamprog.serving.server import Server
 from streamprog.serving.view import FleetView
 
@@ -26,14 +26,14 @@ class Worker:
     def __init__(self, config: Config, hooks: Hooks, *, accept_gap: bool = False) -> None:
         self._cluster = Cluster(config)
         view = FleetView(config.make_fleet(hooks.file_model), config.http)
-        pace = Pace(config.kafka.commit_interval_seconds)
-        self._context = Context(config, hooks, view, accept_gap, pace)
+        commit_policy = CommitPolicy(config.kafka.commit_interval_seconds)
+        self._context = Context(config, hooks, view, accept_gap, commit_policy)
         self._server = Server(config.http, view, ready=self.is_ready, healthy=self.is_healthy)
         self.url = self._server.url
-        self._figures = view.figures
-        self._figures.set("broker_up", 0)
+        self._metrics = view.metrics
+        self._metrics.set("broker_up", 0)
         for counter in ("messages", "messages_lost", "commits", "restarts"):
-            self._figures.add(counter, 0)
+            self._metrics.add(counter, 0)
 
     def is_ready(self) -> bool:
         """Connected, in the group, and with every partition restored."""
@@ -63,16 +63,16 @@ class Worker:
                 except (BrokerError, Expired) as error:
                     worked = time.monotonic() - began > 2 * self._cluster.patience
                     wait = min(max(0 if worked else 2 * wait, _SHORTEST_WAIT), _LONGEST_WAIT)
-                    self._figures.add("restarts")
+                    self._metrics.add("restarts")
                     cause = str(error).rstrip(".") or "the next offset is gone"
                     log.warning("%s. Trying again from the last commit.", cause)
         log.info("stopped")
 
     def _run_session(self) -> None:
         with self._cluster, ExitStack() as clients:
-            self._figures.set("broker_up", 0)
+            self._metrics.set("broker_up", 0)
             session = Session(self._context, self._cluster, clients)
-            self._figures.set("broker_up", 1)
+            self._metrics.set("broker_up", 1)
             session.run()
 
 

@@ -14,7 +14,7 @@ from streamprog.arrays import Floats
 from streamprog.engine.histories import histories
 from streamprog.evaluation.folds import Fold
 from streamprog.evaluation.report.canvas import INK, MODEL, MUTED
-from streamprog.fitting.paths import Trace
+from streamprog.fitting.paths import ChannelPath
 
 _FEWEST_READINGS = 4
 _MOST_LIVES, _SIMULATED_LIVES = 300, 400
@@ -40,8 +40,10 @@ def traits(folds: Sequence[Fold]) -> Traits | None:
     paths = [
         (fold.model.family, path)
         for fold in folds
-        for life in histories(fold.readings, fold.model.intake)[: 1 + _MOST_LIVES // len(folds)]
-        if len((path := Trace.of(life, 0)).ages) >= _FEWEST_READINGS
+        for life in histories(fold.readings, fold.model.preprocessor)[
+            : 1 + _MOST_LIVES // len(folds)
+        ]
+        if len((path := ChannelPath.of(life, 0)).ages) >= _FEWEST_READINGS
     ]
     if len(paths) < 3:
         return None

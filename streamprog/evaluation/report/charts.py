@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from streamprog.evaluation.report.canvas import FAILED, GOOD, INK, MODEL, MUTED
 from streamprog.fitting.calibration import MEDIAN, NOMINAL, PROBABILITIES, Outcomes
-from streamprog.fitting.paths import Trace
+from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.training import Training
 
 _MOST_PATHS, _MOST_POINTS = 60, 250
@@ -24,14 +24,14 @@ def paths(axes: Axes, training: Training, channel: int) -> None:
     lives = training.histories[:: 1 + (len(training.histories) - 1) // _MOST_PATHS]
     labels = {True: "failed", False: "still running"}
     for life in lives:
-        path, failed = Trace.of(life, channel), life.failed_at is not None
+        path, failed = ChannelPath.of(life, channel), life.failed_at is not None
         shown = np.unique(np.linspace(0, len(path.ages) - 1, _MOST_POINTS).astype(int))
         if path.ages.size:
-            levels = training.intake.to_user(path.levels[shown], np.full(len(shown), channel))
+            levels = training.preprocessor.to_user(path.levels[shown], np.full(len(shown), channel))
             colour, label = FAILED if failed else MUTED, labels.pop(failed, None)
             axes.plot(path.ages[shown], levels, linewidth=0.8, alpha=0.6, color=colour, label=label)
     if len(training.threshold.levels) == len(training.names):
-        limit = training.intake.to_user(training.threshold.levels)[channel]
+        limit = training.preprocessor.to_user(training.threshold.levels)[channel]
         axes.axhline(limit, color=INK, linestyle="--", linewidth=1.1, label="threshold")
     axes.set(xlabel="age", ylabel="level")
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -14,10 +14,8 @@ from streamprog.display import number
 from streamprog.evaluation.metrics import by_stage_of_life
 from streamprog.evaluation.report import assumptions, charts
 from streamprog.evaluation.report.canvas import HALF, THIRD, WHOLE, chart
+from streamprog.evaluation.result import BacktestResult
 from streamprog.fitting.training import Training
-
-if TYPE_CHECKING:
-    from streamprog.evaluation.result import Backtest
 
 _FANS, _MOST_CHANNELS = 6, 4
 _FIGURES = {
@@ -38,7 +36,7 @@ _HIGHER_IS_BETTER = ("alpha_lambda", "prognostic_horizon")
 _UNRANKED = ("coverage", "interval_width")
 
 
-def render(result: "Backtest") -> str:
+def render(result: BacktestResult) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["figure"] = _figure
     template = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
@@ -62,7 +60,7 @@ def _figure(value: float | None, name: str = "") -> str:
     return f"{100 * value:,.0f}\N{NARROW NO-BREAK SPACE}%" if name in _SHARES else number(value, 3)
 
 
-def _row(result: "Backtest", name: str) -> dict[str, Any]:
+def _row(result: BacktestResult, name: str) -> dict[str, Any]:
     values = [figures[name] for figures in result.metrics.values()]
     pick = max if name in _HIGHER_IS_BETTER else min
     known = [value for value in values if value is not None]
@@ -98,9 +96,9 @@ def _fans(rows: pl.DataFrame) -> list[tuple[str, int, Markup]]:
     ]
 
 
-def _accuracy(result: "Backtest") -> dict[str, Markup]:
+def _accuracy(result: BacktestResult) -> dict[str, Markup]:
     scored = {method: result.scored(method) for method in result.metrics}
-    stages = {method: by_stage_of_life(rows, result.yardstick) for method, rows in scored.items()}
+    stages = {method: by_stage_of_life(rows, result.scale) for method, rows in scored.items()}
     ranged = [name for name, figures in result.metrics.items() if figures["coverage"] is not None]
     drawings = {
         "against_truth": partial(charts.against_truth, predictions=scored["model"]),
@@ -113,7 +111,7 @@ def _accuracy(result: "Backtest") -> dict[str, Markup]:
     return {name: chart(name, draw) for name, draw in drawings.items()}
 
 
-def _assumptions(result: "Backtest") -> dict[str, Markup]:
+def _assumptions(result: BacktestResult) -> dict[str, Markup]:
     drawings = {}
     if (errors := np.concatenate([fold.errors for fold in result.folds])).size:
         drawings["residuals"] = partial(assumptions.residual_quantiles, errors=errors)

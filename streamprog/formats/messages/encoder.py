@@ -11,7 +11,7 @@ import polars as pl
 
 from streamprog.errors import InputError
 from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
-from streamprog.readings import EVENTS_BEFORE_A_READING, RESERVED_COLUMNS, UNKNOWN_AGE
+from streamprog.readings.frame import EVENTS_BEFORE_A_READING, RESERVED_COLUMNS, UNKNOWN_AGE
 
 _Parts = list[tuple[Steps, Any]]
 _to_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode

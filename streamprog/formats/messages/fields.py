@@ -16,7 +16,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictFloat
 
 from streamprog.display import LAST_SECOND
 from streamprog.formats.messages.mapping import EPOCH_COUNTS_PER_SECOND, MessageMapping
-from streamprog.readings import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES, UNKNOWN_AGE
+from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES, UNKNOWN_AGE
 from streamprog.validation import nearest
 
 _ShortText = Annotated[str, Field(strict=True, min_length=1, max_length=MAX_NAME_BYTES // 4)]

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from streamprog.formats.key_types import Zone
-from streamprog.readings import EVENTS
+from streamprog.readings.frame import EVENTS
 from streamprog.validation import Schema, nearest
 
 Steps = tuple[str | int, ...]

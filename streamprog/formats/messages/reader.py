@@ -8,11 +8,10 @@ from pydantic import AliasPath, Field, TypeAdapter, ValidationError
 from pydantic_core import from_json
 from typing_extensions import TypedDict
 
-from streamprog.comparison import Comparison
-from streamprog.formats.archive import CONTROL, OFFSET
 from streamprog.formats.messages import fields
 from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
-from streamprog.readings import MAX_NAME_BYTES, MAX_SIGNALS, RESERVED_COLUMNS
+from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import CONTROL, MAX_NAME_BYTES, MAX_SIGNALS, OFFSET, RESERVED_COLUMNS
 
 Row = dict[str, Any]
 _ROOM_FOR_TOO_MANY_SIGNALS = MAX_SIGNALS * len('"":0,')

@@ -10,12 +10,12 @@ from typing import Any
 import polars as pl
 from pydantic_core import to_json
 
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.engine.unit_states import Life
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.state.unit_states import Life
 from streamprog.errors import InputError
 from streamprog.formats.documents import parse_json
-from streamprog.formats.state_record import decode_states, encode_states
-from streamprog.formats.versions import check_format
+from streamprog.formats.stored.state_record import decode_states, encode_states
+from streamprog.formats.stored.versions import check_format
 
 FORMAT = 1
 KEPT_BYTES = 1024

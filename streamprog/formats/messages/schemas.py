@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, Field, create_model
 
-from streamprog.engine.alert_event import AlertEvent
-from streamprog.readings import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES, MAX_SIGNALS
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES, MAX_SIGNALS
 from streamprog.validation import Schema
 
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_BYTES)]

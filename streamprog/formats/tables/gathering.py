@@ -6,30 +6,32 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.comparison import Comparison
 from streamprog.errors import InputError
-from streamprog.formats.tables import names
-from streamprog.formats.tables.grid import SLOT, SOURCE, Grid
+from streamprog.formats.tables.cells import names
+from streamprog.formats.tables.cells.grid import Grid
+from streamprog.formats.tables.cells.options import TableOptions
+from streamprog.formats.tables.cells.spool import Scratch, Spool
+from streamprog.formats.tables.columns.layout import ColumnRequest, refuse_other_measure
+from streamprog.formats.tables.columns.tidy import Tidier
+from streamprog.formats.tables.files.opening import open_grids
+from streamprog.formats.tables.files.sources import sources_of
 from streamprog.formats.tables.joins import Covariates
-from streamprog.formats.tables.layout import Wanted, refuse_other_measure
-from streamprog.formats.tables.opening import open_grids
-from streamprog.formats.tables.options import TableOptions
-from streamprog.formats.tables.ordering import OrderCheck
 from streamprog.formats.tables.side_tables import as_covariates, covariate_tidier, side_grids
-from streamprog.formats.tables.sources import sources_of
-from streamprog.formats.tables.spool import Scratch, Spool
-from streamprog.formats.tables.summary import Summary
-from streamprog.formats.tables.tidy import Tidier
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.formats.tables.summary import TableSummary
+from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import RESERVED_COLUMNS, SLOT, SOURCE
+from streamprog.readings.sorter import OrderCheck
 
 
-class Gathered:
+class TableScan:
     """Every refusal of a cell, a column or a file is made here, before any reading is used."""
 
-    def __init__(self, data: Any, options: TableOptions, wanted: Wanted, scratch: Scratch) -> None:
+    def __init__(
+        self, data: Any, options: TableOptions, wanted: ColumnRequest, scratch: Scratch
+    ) -> None:
         self.chunks, self.rejected = Spool(scratch), Spool(scratch)
         self.order = OrderCheck()
-        self.summary = Summary()
+        self.summary = TableSummary()
         self.clock = "time"
         self.rows = 0
         self.files: list[str] = []
@@ -95,7 +97,7 @@ class Gathered:
             return
         for grid, options, file in side_grids(self._options.events, self._options, self._scratch):
             self.files += [file] if file else []
-            tidier = Tidier(grid, options, Wanted((), purpose="events"))
+            tidier = Tidier(grid, options, ColumnRequest((), purpose="events"))
             if not tidier.layout.units and len(self._units) == 1:
                 tidier.grid.unit = self._units[0]
             self._take(tidier, is_loose=True, of_known_units=True)
@@ -219,7 +221,7 @@ class Gathered:
             f'such as "{strangers[0]}"'
         )
 
-    def _check_columns(self, tidier: Tidier, wanted: Wanted) -> None:
+    def _check_columns(self, tidier: Tidier, wanted: ColumnRequest) -> None:
         grid, layout = tidier.grid, tidier.layout
         tested = {test.column for test, _ in layout.tests}
         for test in map(Comparison.parse, self._options.where):

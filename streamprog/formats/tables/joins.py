@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from streamprog.formats.tables.grid import ROW, SLOT, SOURCE
+from streamprog.readings.frame import ROW, SLOT, SOURCE
 
 _TURN, _HELD = "\x1fturn", "\x1fheld"
 

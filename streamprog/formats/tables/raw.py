@@ -7,15 +7,15 @@ from typing import Any
 import polars as pl
 
 from streamprog.errors import InputError
-from streamprog.formats.tables import names
-from streamprog.formats.tables.faults import Faults
-from streamprog.formats.tables.grid import Column, Grid, as_text
-from streamprog.formats.tables.numbers import NumberReader
-from streamprog.formats.tables.opening import open_grids
-from streamprog.formats.tables.options import DEFAULT_OPTIONS, TableOptions
-from streamprog.formats.tables.roles import best_named
-from streamprog.formats.tables.sources import natural_key, sources_of
-from streamprog.formats.tables.spool import Scratch
+from streamprog.formats.tables.cells import names
+from streamprog.formats.tables.cells.faults import Faults
+from streamprog.formats.tables.cells.grid import Column, Grid, as_text
+from streamprog.formats.tables.cells.numbers import NumberReader
+from streamprog.formats.tables.cells.options import DEFAULT_OPTIONS, TableOptions
+from streamprog.formats.tables.cells.spool import Scratch
+from streamprog.formats.tables.columns.roles import best_named
+from streamprog.formats.tables.files.opening import open_grids
+from streamprog.formats.tables.files.sources import natural_key, sources_of
 
 
 def read_cells(data: Any, options: TableOptions = DEFAULT_OPTIONS) -> pl.DataFrame:

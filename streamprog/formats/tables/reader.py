@@ -8,16 +8,15 @@ from typing import Any
 import polars as pl
 
 from streamprog.errors import InputError
-from streamprog.formats.tables import limits
-from streamprog.formats.tables.gathering import Gathered
-from streamprog.formats.tables.grid import ROW, SLOT, SOURCE
+from streamprog.formats.tables.cells import limits
+from streamprog.formats.tables.cells.options import DEFAULT_OPTIONS, TableOptions
+from streamprog.formats.tables.cells.spool import Scratch, Spool
+from streamprog.formats.tables.cells.table import REJECTED_SCHEMA, Table
+from streamprog.formats.tables.columns.layout import ColumnRequest
+from streamprog.formats.tables.gathering import TableScan
 from streamprog.formats.tables.joins import merged_signals
-from streamprog.formats.tables.layout import Wanted
-from streamprog.formats.tables.options import DEFAULT_OPTIONS, TableOptions
-from streamprog.formats.tables.ordering import Sorter
-from streamprog.formats.tables.spool import Scratch, Spool
-from streamprog.formats.tables.table import REJECTED_SCHEMA, Table
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.readings.frame import RESERVED_COLUMNS, SLOT
+from streamprog.readings.sorter import Sorter
 
 _PART = "\x1fpart"
 
@@ -67,85 +66,63 @@ def stream_table(
         raise InputError(f'the order is "time" or "arrival", not "{order}".')
     numbers = None if signals is None else tuple(dict.fromkeys(signals))
     words = [name for name in labels if name not in (*RESERVED_COLUMNS, *(numbers or ()))]
-    wanted = Wanted(numbers, tuple(dict.fromkeys(words)), optional=tuple(optional))
+    wanted = ColumnRequest(numbers, tuple(dict.fromkeys(words)), optional=tuple(optional))
     with closing(Scratch()) as scratch:
-        gathered = Gathered(data, options, wanted, scratch)
-        chunks, notes = _finished(gathered, options, order, scratch)
-        notes = [*gathered.summary.lines(), *notes]
-        rejected = iter(gathered.rejected)
+        scan = TableScan(data, options, wanted, scratch)
+        chunks, notes = _finished(scan, options, order, scratch)
+        notes = [*scan.summary.lines(), *notes]
+        rejected = iter(scan.rejected)
         nothing = pl.DataFrame(schema=REJECTED_SCHEMA)
-        schema = _public_schema(gathered, chunks.filled_columns)
+        schema = _public_schema(scan, chunks.filled_columns)
         for chunk in chunks:
             readings = _conformed(chunk, schema)
-            yield Table(
-                readings, next(rejected, nothing), notes, gathered.signals, (*gathered.files,)
-            )
+            yield Table(readings, next(rejected, nothing), notes, scan.signals, (*scan.files,))
             notes = []
         for more in rejected:
-            yield Table(pl.DataFrame(schema=schema), more, [], gathered.signals, (*gathered.files,))
-
-
-def in_time_order(readings: pl.DataFrame) -> pl.DataFrame:
-    """Readings that are already a frame, sorted as a table's would be. Other columns are kept.
-
-    A clock that restarts with no event is sorted like any other, and never refused.
-    """
-    is_counted = "time" in readings and readings["time"].count() > 0
-    clock = "time" if is_counted or "timestamp" not in readings else "timestamp"
-    signals = [
-        n for n, k in readings.schema.items() if k == pl.Float64 and n not in RESERVED_COLUMNS
-    ]
-    numbered = readings.with_columns(pl.int_range(pl.len()).alias(n) for n in (SLOT, SOURCE, ROW))
-    ordered = Sorter(clock, signals, "sort", lambda _, row: f"row {row}").sorted(numbered)
-    added = [
-        c.name
-        for c in ordered
-        if c.name in RESERVED_COLUMNS and c.name not in readings and c.count()
-    ]
-    return ordered.select(*readings.columns, *added)
+            yield Table(pl.DataFrame(schema=schema), more, [], scan.signals, (*scan.files,))
 
 
 def _finished(
-    gathered: Gathered, options: TableOptions, order: str, scratch: Scratch
+    scan: TableScan, options: TableOptions, order: str, scratch: Scratch
 ) -> tuple[Spool, list[str]]:
-    has_loose_events = not gathered.order.is_in_order and options.events is not None
+    has_loose_events = not scan.order.is_in_order and options.events is not None
     if order == "arrival" and has_loose_events:
         raise InputError("events from a table of their own have no order of arrival. Drop --order.")
-    needs_sorting = order == "time" and not gathered.order.is_in_order
-    if not (needs_sorting or gathered.needs_merging or gathered.covariates):
-        return gathered.chunks, []
-    sorter = Sorter(gathered.clock, gathered.signals, options.on_restart, gathered.place)
+    needs_sorting = order == "time" and not scan.order.is_in_order
+    if not (needs_sorting or scan.needs_merging or scan.covariates):
+        return scan.chunks, []
+    sorter = Sorter(scan.clock, scan.signals, options.on_restart, scan.place)
 
     def finish(frame: pl.DataFrame) -> pl.DataFrame:
-        if gathered.needs_merging and gathered.signals:
-            frame = merged_signals(frame, gathered.signals)
+        if scan.needs_merging and scan.signals:
+            frame = merged_signals(frame, scan.signals)
         if needs_sorting:
             frame = sorter.sorted(frame)
-        for table in gathered.covariates:
+        for table in scan.covariates:
             frame = table.joined(frame)
-        for table in gathered.covariates:
-            frame = table.between(frame, gathered.clock)
+        for table in scan.covariates:
+            frame = table.between(frame, scan.clock)
         return frame
 
-    chunks = (_conformed(chunk, gathered.schema) for chunk in gathered.chunks)
-    return _by_whole_units(chunks, gathered, finish, scratch), sorter.notes()
+    chunks = (_conformed(chunk, scan.schema) for chunk in scan.chunks)
+    return _by_whole_units(chunks, scan, finish, scratch), sorter.notes()
 
 
 def _by_whole_units(
     chunks: Iterator[pl.DataFrame],
-    gathered: Gathered,
+    scan: TableScan,
     finish: Callable[[pl.DataFrame], pl.DataFrame],
     scratch: Scratch,
 ) -> Spool:
     """Apply `finish` to some of the units at a time, and put the rows back in their SLOTs."""
-    rows_at_once = limits.CELLS_SORTED_AT_ONCE // len(gathered.schema)
-    groups = gathered.rows // rows_at_once + 1
+    rows_at_once = limits.CELLS_SORTED_AT_ONCE // len(scan.schema)
+    groups = scan.rows // rows_at_once + 1
     result = Spool(scratch)
     if groups == 1:
         result.add(finish(pl.concat(chunks)))
         return result
     whole_units = _partitioned(chunks, (pl.col("unit").hash() % groups).cast(pl.Int64), scratch)
-    stretch = pl.col(SLOT).fill_null(gathered.rows) // rows_at_once
+    stretch = pl.col(SLOT).fill_null(scan.rows) // rows_at_once
     for frame in _partitioned(map(finish, whole_units), stretch, scratch):
         result.add(frame.sort(SLOT, nulls_last=True, maintain_order=True))
     return result
@@ -169,16 +146,12 @@ def _conformed(frame: pl.DataFrame, schema: dict[str, Any]) -> pl.DataFrame:
     return (frame.with_columns(absent) if absent else frame).select(*schema)
 
 
-def _public_schema(gathered: Gathered, filled: set[str]) -> dict[str, Any]:
+def _public_schema(scan: TableScan, filled: set[str]) -> dict[str, Any]:
     """Columns that only sorting added are left out unless it wrote in them."""
     kinds = (pl.String, pl.Float64, pl.Float64, pl.String, pl.Float64, pl.Boolean)
     schema: dict[str, Any] = {
         name: kind
         for name, kind in zip(RESERVED_COLUMNS, kinds, strict=True)
-        if name in gathered.schema or name in filled
+        if name in scan.schema or name in filled
     }
-    return (
-        schema
-        | dict.fromkeys(gathered.signals, pl.Float64)
-        | dict.fromkeys(gathered.labels, pl.String)
-    )
+    return schema | dict.fromkeys(scan.signals, pl.Float64) | dict.fromkeys(scan.labels, pl.String)

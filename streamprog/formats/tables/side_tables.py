@@ -6,15 +6,15 @@ from typing import Any
 import polars as pl
 
 from streamprog.errors import InputError
-from streamprog.formats.tables.grid import Grid
+from streamprog.formats.tables.cells.grid import Grid
+from streamprog.formats.tables.cells.options import TableOptions
+from streamprog.formats.tables.cells.spool import Scratch
+from streamprog.formats.tables.columns.layout import ColumnRequest
+from streamprog.formats.tables.columns.tidy import Tidier
+from streamprog.formats.tables.files.opening import open_grids
+from streamprog.formats.tables.files.sources import sources_of
 from streamprog.formats.tables.joins import Covariates
-from streamprog.formats.tables.layout import Wanted
-from streamprog.formats.tables.opening import open_grids
-from streamprog.formats.tables.options import TableOptions
-from streamprog.formats.tables.sources import sources_of
-from streamprog.formats.tables.spool import Scratch
-from streamprog.formats.tables.tidy import Tidier
-from streamprog.readings import RESERVED_COLUMNS
+from streamprog.readings.frame import RESERVED_COLUMNS
 
 _OF_THE_READINGS_ONLY = ("sheet", "skip_rows", "header", "wide", "long", "separator", "encoding")
 _COLUMN_NAMES = ("unit_column", "time_column", "timestamp_column")
@@ -37,18 +37,18 @@ def side_grids(
             yield grid, own, source.file
 
 
-def covariate_tidier(grid: Grid, options: TableOptions, wanted: Wanted) -> Tidier:
+def covariate_tidier(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> Tidier:
     """Its text columns are read too, since one of them may be what it is joined on."""
     words = [column.header for column in grid.columns if column.header and column.kind == "text"]
-    tidier = Tidier(grid, options, Wanted(wanted.signals, wanted.labels, "covariates"))
+    tidier = Tidier(grid, options, ColumnRequest(wanted.signals, wanted.labels, "covariates"))
     spare = [word for word in words if word not in RESERVED_COLUMNS and not grid.is_long]
     if tidier.layout.units or not spare:
         return tidier
     labels = tuple(dict.fromkeys((spare[0], *wanted.labels)))
-    return Tidier(grid, options, Wanted(wanted.signals, labels, "covariates"))
+    return Tidier(grid, options, ColumnRequest(wanted.signals, labels, "covariates"))
 
 
-def as_covariates(tidier: Tidier, frame: pl.DataFrame, wanted: Wanted) -> Covariates:
+def as_covariates(tidier: Tidier, frame: pl.DataFrame, wanted: ColumnRequest) -> Covariates:
     layout, name = tidier.layout, tidier.grid.name
     clock = next((clock for clock in ("timestamp", "time") if clock in frame), None)
     words = [label for label, column in layout.labels.items() if column.kind == "text"]

@@ -1,7 +1,7 @@
 """Saying what was read, in a few lines however many files there were."""
 
-from streamprog.formats.tables.grid import Column
-from streamprog.formats.tables.tidy import Tidier
+from streamprog.formats.tables.cells.grid import Column
+from streamprog.formats.tables.columns.tidy import Tidier
 
 _TABLES_DESCRIBED = 5
 _COLUMNS_NAMED = 6
@@ -14,7 +14,7 @@ _DATE_FORMS = {
 }
 
 
-class Summary:
+class TableSummary:
     def __init__(self) -> None:
         self.units = 0
         self._lines: list[str] = []

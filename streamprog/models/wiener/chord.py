@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from streamprog.compiled import inner_kernel
-from streamprog.models.special import normal_cdf, normal_pdf
+from streamprog.models.rul.special import normal_cdf, normal_pdf
 from streamprog.models.wiener.passage import Outlook, distance_deviation, linear_passage
 
 _FEW_NODES = np.array(np.polynomial.legendre.leggauss(14))

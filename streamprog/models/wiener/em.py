@@ -8,9 +8,9 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.compiled import lean_kernel
 from streamprog.models.cores import for_each_state
-from streamprog.models.estimation import settle
 from streamprog.models.family import Fitted
-from streamprog.models.fit_checks import NOTHING_TO_REFIT, PRIOR_UNITS
+from streamprog.models.inference.estimation import settle
+from streamprog.models.inference.fit_checks import NOTHING_TO_REFIT, PRIOR_UNITS
 from streamprog.models.wiener import steps
 from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
 from streamprog.models.wiener.population import Population

@@ -9,19 +9,18 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
-from streamprog.history import History
 from streamprog.models.cores import for_each_state
-from streamprog.models.estimation import Axis, Parameters
 from streamprog.models.family import (
     Condition,
     Family,
+    FamilyContext,
     FitOptions,
     Fitted,
     Kernels,
-    Setting,
     Simulated,
 )
-from streamprog.models.paths import simulate_path
+from streamprog.models.inference.estimation import Axis, Parameters
+from streamprog.models.inference.paths import simulate_path
 from streamprog.models.wiener import steps
 from streamprog.models.wiener.clock import (
     EXP,
@@ -40,6 +39,7 @@ from streamprog.models.wiener.fit import fit_population
 from streamprog.models.wiener.passage import below_threshold
 from streamprog.models.wiener.population import ClockParameters, Population
 from streamprog.models.wiener.scales import Scales
+from streamprog.readings.history import History
 from streamprog.validation import validated
 
 
@@ -56,7 +56,7 @@ class WienerFamily(Family):
     """Where a fit looks first for the noise of a reading, over the diffusion of one step."""
     shape_guess: ClassVar[float]
 
-    def __init__(self, parameters: Mapping[str, Any], setting: Setting) -> None:
+    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
         if len(setting.thresholds) > 1:
             raise InputError(f"{self.name} follows one signal. For several, use gig-drift.")
         document = validated(self.schema, parameters, f"the parameters of {self.name}")

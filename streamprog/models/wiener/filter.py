@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from streamprog.arrays import Floats
 from streamprog.compiled import lean_kernel
-from streamprog.models.special import LOG_TWO_PI
+from streamprog.models.rul.special import LOG_TWO_PI
 
 # Given the drift, the level is N(INTERCEPT + COUPLING * drift, LEVEL_RATIO). The readings alone
 # estimate the drift as ESTIMATE, with precision INFORMATION, and leave RESIDUALS unexplained.

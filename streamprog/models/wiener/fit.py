@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamprog.arrays import Floats
-from streamprog.history import History
-from streamprog.models.estimation import Maximum, Parameters, Search
 from streamprog.models.family import FitOptions, Fitted
-from streamprog.models.fit_checks import (
+from streamprog.models.inference.estimation import Maximum, Parameters, Search
+from streamprog.models.inference.fit_checks import (
     EXACT_READINGS,
     check_options,
     informative,
@@ -24,13 +23,14 @@ from streamprog.models.fit_checks import (
     spread_warning,
     trend_warnings,
 )
-from streamprog.models.packed import Packed
+from streamprog.models.inference.packed import Packed
 from streamprog.models.wiener import steps
 from streamprog.models.wiener.clock import TIME_SCALES
 from streamprog.models.wiener.em import em_step
 from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
 from streamprog.models.wiener.population import Population
 from streamprog.models.wiener.scales import Scales
+from streamprog.readings.history import History
 
 if TYPE_CHECKING:
     from streamprog.models.wiener.family import WienerFamily

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from streamprog.compiled import inner_kernel, lean_kernel
-from streamprog.models.special import (
+from streamprog.models.rul.special import (
     NORMAL_PEAK,
     normal_cdf,
     normal_pdf,

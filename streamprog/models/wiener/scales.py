@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamprog.history import History
-from streamprog.models.estimation import Axis, Parameters, log_axis
-from streamprog.models.family import Setting
+from streamprog.models.family import FamilyContext
+from streamprog.models.inference.estimation import Axis, Parameters, log_axis
 from streamprog.models.wiener.clock import TIME_SCALES, ahead, clock_at
+from streamprog.readings.history import History
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Scales:
     oldest: float
 
     @classmethod
-    def of(cls, histories: Sequence[History], setting: Setting) -> "Scales":
+    def of(cls, histories: Sequence[History], setting: FamilyContext) -> "Scales":
         paths = []
         for history in histories:
             ages, levels = history.ages, history.values[:, 0]

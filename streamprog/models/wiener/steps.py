@@ -7,9 +7,9 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.compiled import hot_kernel, kernel, lean_kernel
 from streamprog.models.family import FAILED_SCORE, LARGEST_READING
-from streamprog.models.special import normal_cdf, normal_score, student_log_shape, student_peak
-from streamprog.models.table import FAST, FINE, MASS, TABLE_SIZE, cdf_and_slope, total
-from streamprog.models.tabulation import (
+from streamprog.models.rul.special import normal_cdf, normal_score, student_log_shape, student_peak
+from streamprog.models.rul.table import FAST, FINE, MASS, TABLE_SIZE, cdf_and_slope, total
+from streamprog.models.rul.tabulation import (
     FROM_CDF,
     FROM_DENSITY,
     mark_failed,

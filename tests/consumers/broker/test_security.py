@@ -4,7 +4,7 @@ import pytest
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.errors import InputError
-from streamprog.formats.config import load_config
+from streamprog.formats.config.config import load_config
 from tests.support.broker import PASSWORD, USER, free_ports
 from tests.support.workers import Deployment, reading
 

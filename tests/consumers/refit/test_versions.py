@@ -13,15 +13,15 @@ import polars as pl
 import pytest
 
 from streamprog import Fleet
+from streamprog.consumers.admin.publish import publish, table_messages
 from streamprog.consumers.broker.failures import in_background
-from streamprog.consumers.publish import publish, table_messages
-from streamprog.consumers.refit.archiver import Archiver
+from streamprog.consumers.history.partition_history import open_archive
+from streamprog.consumers.history.placement import Placement
 from streamprog.consumers.refit.job import RefitJob
-from streamprog.consumers.refit.placement import Placement
-from streamprog.consumers.refit.rebuild import Rebuild
-from streamprog.consumers.refit.records import open_archive
-from streamprog.consumers.refit.registry import Registry
-from streamprog.formats.archive import OFFSET
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.worker.archiver import Archiver
+from streamprog.consumers.worker.rebuild import Rebuild
+from streamprog.readings.frame import OFFSET
 from tests.support.cli import run_cli
 from tests.support.refits import ARCHIVE, Refitted
 from tests.support.wearing import wear_model, wearing_fleet
@@ -80,7 +80,7 @@ def test_refits_and_rollbacks_equal_a_fresh_replay_under_load_and_kills(tmp_path
         with feeding(fleet, parts[2], seconds=8):
             job = start_job(fleet, "--once", "--full")
             # Between storing its candidate and promoting it, or just after.
-            wait_for(lambda: len(fleet.ledger().versions) == 3, "the job's candidate")
+            wait_for(lambda: len(fleet.version_log().versions) == 3, "the job's candidate")
             job.kill()
             job.wait()
             if fleet.promoted().version == quick.version:
@@ -118,7 +118,7 @@ def test_a_slow_rebuild_stops_no_reading_and_outlives_its_worker(tmp_path, broke
         replay(rebuild, archive, partition)
 
     monkeypatch.setattr(Rebuild, "_replay", slowly)
-    monkeypatch.setattr("streamprog.consumers.refit.companion._SECONDS_TO_FINISH", 0.1)
+    monkeypatch.setattr("streamprog.consumers.worker.refit_hooks._SECONDS_TO_FINISH", 0.1)
     readings, client = history(8), QUICK_CLIENT + "max_poll_interval_ms = 5000\n"
     with Refitted(tmp_path, broker, STALE, ARCHIVE, client=client) as fleet:
         fleet.callback(release.set)
@@ -143,7 +143,7 @@ def test_a_slow_rebuild_stops_no_reading_and_outlives_its_worker(tmp_path, broke
         wait_for(began.is_set, "the next worker to begin it again")
         fleet.publish(readings[600:])
         fleet.settle()
-        monkeypatch.setattr("streamprog.consumers.refit.rebuild._ROWS_AT_ONCE", 50)
+        monkeypatch.setattr("streamprog.consumers.worker.rebuild._ROWS_AT_ONCE", 50)
         release.set()
         fleet.assert_equals_replay(readings)
         shown = json.loads(fleet.cli("models", "show", "CONFIG").out)
@@ -177,17 +177,17 @@ def test_a_change_of_model_keeps_when_forgotten_units_were_first_seen(tmp_path, 
         fleet.send({"unit": "old", "time": 1, "event": "retired"})
         wait_for(lambda: any(r.value is None for r in fleet.records(fleet.topics.state)))
         worker.stop()
-        sightings = Placement(fleet.cluster).sightings
+        first_seen = Placement(fleet.cluster).first_seen
         fleet.start()
         NOISY.save(tmp_path / "noisy.json")
         fleet.cli("models", "promote", "CONFIG", tmp_path / "noisy.json")
         wait_for(lambda: fleet.estimates()["new"]["model"] == NOISY.version, "the switch")
-        assert set(sightings) == {"old", "new"}
-        assert Placement(fleet.cluster).sightings == sightings
+        assert set(first_seen) == {"old", "new"}
+        assert Placement(fleet.cluster).first_seen == first_seen
 
 
 def test_a_rebuild_catches_up_with_a_partition_that_never_rests(monkeypatch):
-    monkeypatch.setattr("streamprog.consumers.refit.rebuild._ROWS_AT_ONCE", 10)
+    monkeypatch.setattr("streamprog.consumers.worker.rebuild._ROWS_AT_ONCE", 10)
     rebuild, parts = Rebuild(Fleet(NOISY), 0, None), history(4).iter_slices(50)
     rebuild.task = in_background(lambda: None)
     answers = []
@@ -213,7 +213,7 @@ def test_versions_are_promoted_rolled_back_and_kept_across_a_restart(tmp_path, b
             other = fleet.enter_context(closing(RefitJob(fleet.config)))
             outcomes = [o for o, _ in pool.map(lambda job: job.once("quick"), (one, other))]
         assert "promoted" in outcomes
-        assert len(fleet.ledger().promotions) == 1 + outcomes.count("promoted")
+        assert len(fleet.version_log().promotions) == 1 + outcomes.count("promoted")
         refitted = fleet.promoted()
         shown = json.loads(fleet.cli("models", "show", "CONFIG", refitted.version[:6]).out)
         assert (shown["passed"], shown["kind"], shown["model"]) == (
@@ -231,7 +231,7 @@ def test_versions_are_promoted_rolled_back_and_kept_across_a_restart(tmp_path, b
         fleet.assert_equals_replay(readings)
         assert {alert["model"] for alert in fleet.alerts()[earlier:]} >= {refitted.version}
 
-        while fleet.ledger().previous():
+        while fleet.version_log().previous():
             fleet.cli("models", "rollback", "CONFIG")
         assert "suspended" in fleet.cli("refit", "CONFIG", "--once").out
         assert fleet.assert_equals_replay(readings)[0].model.version == STALE.version
@@ -240,10 +240,10 @@ def test_versions_are_promoted_rolled_back_and_kept_across_a_restart(tmp_path, b
             (STALE.version, 2)
         ]
         fleet.cli("models", "promote", "CONFIG", listed.filter(status="candidate")["version"][0])
-        assert not fleet.ledger().suspended
+        assert not fleet.version_log().suspended
 
         with Registry(fleet.config) as registry:
-            stale_sequence = len(registry.ledger.promotions) - 1
+            stale_sequence = len(registry.version_log.promotions) - 1
             assert not registry.promote(STALE.version, "automatic", stale_sequence)
         assert fleet.promoted().version != STALE.version
 
@@ -297,7 +297,7 @@ def test_drift_brings_a_refit_forward_and_a_killed_job_does_no_harm(tmp_path, br
 
         job = start_job(fleet, "--port", "0")
         assert json.loads(job.stderr.readline())["message"] == "started"
-        wait_for(lambda: "quick" in fleet.ledger().latest, "the first refit")
+        wait_for(lambda: "quick" in fleet.version_log().latest, "the first refit")
         job.send_signal(signal.SIGSTOP)
         fleet.wait_until_idle()
         fleet.publish(after)
@@ -305,7 +305,7 @@ def test_drift_brings_a_refit_forward_and_a_killed_job_does_no_harm(tmp_path, br
         wait_for(lambda: worker.metric("model_drifting") == 1, "drift to be flagged")
         job.send_signal(signal.SIGCONT)
         # The next scheduled refit is an hour away.
-        wait_for(lambda: len(fleet.ledger().versions) > 2, "a second candidate")
+        wait_for(lambda: len(fleet.version_log().versions) > 2, "a second candidate")
         job.kill()
         fleet.cli("refit", "CONFIG", "--once")
         assert fleet.promoted().parameters["mu"] > 0.25

@@ -7,12 +7,12 @@ from threading import Thread
 import polars as pl
 import pytest
 
-from streamprog.consumers.refit.companion import Companion
-from streamprog.consumers.refit.registry import Registry
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.serve.estimate_history import EstimateHistory
 from streamprog.consumers.serve.service import Service
-from streamprog.consumers.serve.trail import Trail
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.engine.model import Model
-from streamprog.formats.config import load_config
+from streamprog.formats.config.config import load_config
 from streamprog.serving.snapshot import COLUMNS
 from tests.support.broker import free_ports
 from tests.support.cli import run_cli
@@ -83,7 +83,7 @@ def test_history_comes_from_the_archive_under_the_model_in_use(broker, tmp_path)
     settings = f'{RULE}archive = {{path = "archive", flush_seconds = 0}}'
     faster = Model(UNIT_A_MODEL | {"parameters": UNIT_A_MODEL["parameters"] | {"mu": 2.0}})
     with Deployment(tmp_path, broker, settings=settings) as site:
-        site.start(hooks=Companion)
+        site.start(hooks=RefitHooks)
         site.send(*wearing("a", range(9)))
         site.settle()
         with Registry(site.config) as registry:
@@ -127,11 +127,11 @@ def test_configs_that_cannot_share_a_server_are_refused(tmp_path, addition, word
 
 
 def test_the_trail_stays_bounded_and_spans_each_present_life():
-    trail = Trail(most_rows=200)
+    history = EstimateHistory(most_rows=200)
     for step in range(600):
         replaced = {"unit": "b", "life": 1 + step // 300, "age": step % 300}
-        trail.add(pl.DataFrame([{"unit": "a", "life": 1, "age": step}, replaced], COLUMNS))
-    first, second = trail.of("a"), trail.of("b")
+        history.add(pl.DataFrame([{"unit": "a", "life": 1, "age": step}, replaced], COLUMNS))
+    first, second = history.of("a"), history.of("b")
     assert len(first) + len(second) <= 200
     assert first["age"].is_sorted()
     assert (first["age"][0] < 60, first["age"][-1]) == (True, 599)

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamprog.consumers.worker.hooks import Hooks
-from streamprog.consumers.worker.inbox import Inbox, batches
 from streamprog.consumers.worker.partition import Partition
-from streamprog.formats.config import load_config
+from streamprog.consumers.worker.record_processor import RecordProcessor, batches
+from streamprog.formats.config.config import load_config
 from streamprog.formats.messages import schemas
 from streamprog.formats.messages.decoder import OWN_HEADER
-from streamprog.formats.messages.state import Checkpoint, Stored
+from streamprog.formats.messages.partition_state import Checkpoint, PartitionState
 from tests.support.messages import odd_payloads, valid_but_strange
 from tests.support.workers import UNIT_A_MODEL, reading
 
@@ -39,7 +39,11 @@ class Rig:
 
     def __init__(self, config):
         self.config, self.model = config, config.load_model()
-        self.inbox, self.stored, self.written = Inbox(config, Hooks(config)), Stored("here"), []
+        self.processor, self.stored, self.written = (
+            RecordProcessor(config, Hooks(config)),
+            PartitionState("here"),
+            [],
+        )
         self._offsets = count()
         self.restart()
 
@@ -62,7 +66,7 @@ class Rig:
             SimpleNamespace(offset=next(self._offsets), key=b"k", value=payload, headers=[])
             for payload in payloads
         ]
-        self.inbox.apply(self.partition, records, 0)
+        self.processor.apply(self.partition, records, 0)
 
     def commit(self, renewals=100):
         outgoing = self.partition.prepare(renewals)

@@ -8,9 +8,9 @@ from kafka import TopicPartition
 
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.producer import Producer, Record, Transactions
-from streamprog.consumers.refit.companion import Companion
-from streamprog.consumers.worker import pace
+from streamprog.consumers.worker import commit_policy as commit_policy
 from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.errors import InputError
 from tests.support.broker import free_ports
 from tests.support.cli import run_cli
@@ -140,7 +140,7 @@ def test_metrics_show_only_what_is_committed_and_a_stop_commits(broker, tmp_path
 
 
 def test_a_backlog_is_committed_in_capped_transactions(broker, tmp_path, monkeypatch):
-    monkeypatch.setattr(pace, "MOST_RECORDS", 400)
+    monkeypatch.setattr(commit_policy, "MOST_RECORDS", 400)
     sizes = []
 
     class Watch(Hooks):
@@ -210,9 +210,9 @@ def test_a_model_of_another_structure_is_refused_and_a_new_prior_is_taken_up(sto
 
 
 def test_a_changed_structure_is_refused_even_though_the_old_version_is_stored(stopped):
-    stopped.start(Companion).wait_until_ready().stop()
+    stopped.start(RefitHooks).wait_until_ready().stop()
     stopped.write_model(with_parameters(time_scale="power", theta=1.5))
-    assert "models promote" in str(stopped.start(Companion).refusal())
+    assert "models promote" in str(stopped.start(RefitHooks).refusal())
 
 
 def test_a_newer_checkpoint_is_refused(stopped):

@@ -11,11 +11,12 @@ import numpy as np
 import polars as pl
 
 import streamprog
-from streamprog.formats.archive import OFFSET, Archive
 from streamprog.formats.messages.records import write_life
-from streamprog.formats.refit_config import ArchiveOptions
-from streamprog.formats.state_record import encode_states
+from streamprog.formats.stored.archive import Archive
+from streamprog.formats.stored.archive_options import ArchiveOptions
+from streamprog.formats.stored.state_record import encode_states
 from streamprog.models.registry import FAMILIES
+from streamprog.readings.frame import OFFSET
 
 RULES = [{"name": "soon", "rul_below": 25.0}]
 FITS = {family: {"family": family} for family in FAMILIES}

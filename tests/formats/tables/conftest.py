@@ -1,6 +1,6 @@
 import pytest
 
-from streamprog.formats.tables import limits
+from streamprog.formats.tables.cells import limits
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamprog.errors import InputError
-from streamprog.formats.tables import limits
-from streamprog.readings import EVENTS
+from streamprog.formats.tables.cells import limits
+from streamprog.readings.frame import EVENTS
 from tests.support.tables import read, refusal
 
 HEADERS = ["unit", "time", "timestamp", "date", "event", "age", "clock_restarts", "y", "Y", "", "*",

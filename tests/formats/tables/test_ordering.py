@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from streamprog.formats.tables import in_time_order, stream_table
+from streamprog.formats.tables import stream_table
+from streamprog.readings.order import in_time_order
 from tests.support.tables import read, refusal, rows
 
 DAY = 86_400.0

@@ -1,0 +1,1 @@
+"""One-off commands on a running group: publish, event, rebuild, import, explain."""

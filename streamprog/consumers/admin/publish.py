@@ -1,0 +1,110 @@
+"""Sending a history into the readings topic, as the feed itself would have."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import polars as pl
+
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.topics import ensure_readings_topic
+from streamprog.consumers.pacing import by_the_clock
+from streamprog.formats.config.config import Config
+from streamprog.formats.messages.encoder import Encoder
+from streamprog.formats.messages.files import keyed_lines
+from streamprog.formats.tables import Table, TableOptions, read_table
+from streamprog.readings.comparison import Comparison
+
+_AT_ONCE = 20_000
+_SHORTEST_SLEEP = 0.02
+
+
+class Outbound(NamedTuple):
+    key: bytes | None
+    payload: bytes
+    moment: float = 0.0
+    """On the history's clock: its timestamps if it has them, else its times."""
+
+
+def read_history(
+    data: Any, config: Config, options: TableOptions, order: Literal["time", "arrival"]
+) -> Table:
+    """With every numeric column, since a later model may want more than today's."""
+    read = partial(read_table, data, options, labels=_labels(config), order=order)
+    table = read(optional=config.label_names)
+    if config.model and config.resolve(config.model).exists():
+        model = config.load_model()
+        if not set(model.inputs) <= set(table.signals):
+            # Asked for by name, a column is either found under a like name or reported missing.
+            signals = list(dict.fromkeys([*model.inputs, *table.signals]))
+            return read(signals=signals, optional=[*config.label_names, *table.signals])
+    return table
+
+
+def table_messages(
+    readings: pl.DataFrame, config: Config, *, interleave: bool = True
+) -> Iterator[Outbound]:
+    """In the config's shape. To `interleave` is to go by the clock, keeping each unit's order."""
+    interleaved, moments = by_the_clock(readings)
+    readings = interleaved if interleave else readings
+    for row, unit, payload in Encoder(config.message, _labels(config)).encode(readings):
+        yield Outbound(unit.encode(), payload, moments[row])
+
+
+def file_messages(paths: Sequence[Path], config: Config) -> Iterator[Outbound]:
+    """The lines of JSON Lines files as they are, unreadable ones too."""
+    for path in paths:
+        yield from (Outbound(*line) for line in keyed_lines(config.message, path))
+
+
+def publish(
+    config: Config,
+    messages: Iterable[Outbound],
+    *,
+    rate: float | None = None,
+    speed: float | None = None,
+) -> Iterator[int]:
+    """Yield how many the broker holds so far.
+
+    `rate` is in messages a second, and `speed` in steps of the history's clock a second.
+    """
+    with Cluster(config) as cluster:
+        ensure_readings_topic(cluster)
+        with Producer(cluster) as producer:
+            sent, topic = 0, cluster.topics.readings
+            for batch in _batches(iter(messages), rate, speed):
+                producer.send(Record(topic, message.key, message.payload) for message in batch)
+                sent += len(batch)
+                yield sent
+
+
+def _batches(
+    messages: Iterator[Outbound], rate: float | None, speed: float | None
+) -> Iterator[list[Outbound]]:
+    if not rate and not speed:
+        yield from iter(lambda: list(islice(messages, _AT_ONCE)), [])
+        return
+    batch: list[Outbound] = []
+    for count, message in enumerate(messages):
+        if count == 0:
+            began, first = time.monotonic(), message.moment
+        due = began + max(
+            count / rate if rate else 0, (message.moment - first) / speed if speed else 0
+        )
+        if len(batch) >= _AT_ONCE or due - time.monotonic() > _SHORTEST_SLEEP:
+            yield batch
+            batch = []
+            time.sleep(max(due - time.monotonic(), 0))
+        batch.append(message)
+    yield batch
+
+
+def _labels(config: Config) -> tuple[str, ...]:
+    """With what `where` reads, or else the worker would pass over every message."""
+    tested = [Comparison.parse(text) for text in config.where]
+    texts = [test.column for test in tested if isinstance(test.value, str)]
+    return tuple(name for name in dict.fromkeys([*config.label_names, *texts]) if name != "unit")

@@ -1,0 +1,25 @@
+"""Records of the readings topic as a frame, for a worker and for reading the topic again."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from streamprog.consumers.broker.reader import Received
+from streamprog.formats.messages.decoder import OWN_HEADER, Decoded, Decoder
+from streamprog.readings.frame import OFFSET
+
+Control = tuple[int, dict[str, Any]]
+"""A control message, after its offset."""
+
+
+def decode_records(decoder: Decoder, records: Sequence[Received]) -> Decoded:
+    """Its readings carry the OFFSET column."""
+    own = {i for i, record in enumerate(records) if record.headers and OWN_HEADER in record.headers}
+    decoded = decoder.decode([record.value for record in records], own)
+    offsets = np.array([record.offset for record in records], np.int64)
+    if len(decoded.positions) < len(records):
+        offsets = offsets[decoded.positions]
+    decoded.readings = decoded.readings.hstack([pl.Series(OFFSET, offsets)])
+    return decoded

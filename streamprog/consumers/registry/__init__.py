@@ -1,0 +1,1 @@
+"""The versions of a fleet's model, and which one is in use."""

@@ -1,0 +1,61 @@
+"""Putting a version into use, if every partition can follow it there."""
+
+from collections.abc import Iterable
+
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.history.partition_history import PartitionHistory
+from streamprog.consumers.history.stored import read_stored
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.registry.version_log import How
+from streamprog.engine.model import Model
+from streamprog.engine.model_swap import why_not_adoptable
+from streamprog.errors import InputError
+from streamprog.formats.config.config import Config
+from streamprog.formats.stored.archive import MissingHistory
+
+_UNITS_SAMPLED = 20
+
+
+def promote(config: Config, registry: Registry, model: Model, how: How, sequence: int) -> None:
+    """Raises InputError if history is missing, or if there are no longer `sequence` promotions."""
+    config.make_fleet(model)
+    try:
+        _check_history(config, registry, model)
+    except MissingHistory as error:
+        raise MissingHistory(f"version {model.version} cannot go into use: {error}") from None
+    registry.add_file(model)
+    if not registry.promote(model.version, how, sequence):
+        raise InputError(
+            f"version {registry.promoted().version} was promoted meanwhile, so {model.version} was "
+            "not. See `streamprog models list`, and try again if you still mean to."
+        )
+
+
+def _check_history(config: Config, registry: Registry, model: Model) -> None:
+    with Cluster(config) as cluster:
+        for number, stored in read_stored(cluster).items():
+            saved = stored.checkpoint
+            if saved is None or not stored.records or saved.structure == model.structure:
+                continue
+            registry.refresh()
+            in_use = registry.model(saved.model)
+            if config.archive:
+                past = PartitionHistory.until_now(config, cluster, number)
+                _check_signals(past, set(model.inputs) - set(in_use.inputs), number)
+            elif reason := why_not_adoptable(in_use, model):
+                raise MissingHistory(
+                    f"{reason}, and there is no [archive] to rebuild them from. Hold it fixed in "
+                    "the fit, or start under a new group with an archive and `streamprog import`."
+                )
+
+
+def _check_signals(past: PartitionHistory, added: Iterable[str], partition: int) -> None:
+    # Listing the units reads every file, which finds gaps and damage.
+    units = past.units()
+    for signal in added:
+        sample = past.read(units[:: max(len(units) // _UNITS_SAMPLED, 1)])
+        if signal not in sample.columns or not sample[signal].count():
+            raise MissingHistory(
+                f'it reads "{signal}", which the archive of partition {partition} lacks. '
+                "Send it in the messages, or import a history that has it."
+            )

@@ -1,0 +1,88 @@
+"""Plays readings into a fleet as a worker would: rebuilding after late events, and refitting."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from streamprog.consumers.pacing import by_the_clock, paced
+from streamprog.engine.batch_update import BatchResult
+from streamprog.engine.fleet import Fleet
+from streamprog.readings.order import in_time_order, late_events
+
+if TYPE_CHECKING:
+    from streamprog.fitting.refit.refitting import Refitting
+
+_ROWS_AT_ONCE = 50_000
+
+
+class Playback:
+    def __init__(self, fleet: Fleet, *, in_order: bool) -> None:
+        """Rows that are `in_order` need no rebuilding, and so may come in several calls."""
+        self.fleet, self._in_order = fleet, in_order
+        self.rows = 0
+        """How many have been played."""
+        self._refitting: Refitting | None = None
+        self._played = pl.DataFrame({"unit": []}, {"unit": pl.String})
+
+    def refit_every(self, readings: int | None) -> None:
+        if readings is not None:
+            from streamprog.fitting.refit.refitting import Refitting
+
+            self._refitting = Refitting(self.fleet, every=readings)
+
+    def play(
+        self, readings: pl.DataFrame, *, estimates: bool, speed: float | None = None
+    ) -> Iterator[BatchResult]:
+        """At least one stretch. A late event is mended from the rows of this call."""
+        stops: Iterable[int] = [len(readings)]
+        if speed or self._refitting:
+            readings, moments = by_the_clock(readings)
+            stops = paced(moments, speed) if speed and len(readings) else stops
+        for step in self.play_up_to(readings, stops, estimates=estimates):
+            yield from step
+
+    def play_up_to(
+        self, readings: pl.DataFrame, stops: Iterable[int], *, estimates: bool = False
+    ) -> Iterator[Iterator[BatchResult]]:
+        """For each stop, the stretches that lead up to that row. Use each before the next."""
+        after_late = np.flatnonzero([] if self._in_order else late_events(readings)) + 1
+        for start, stop in pairwise(chain([0], stops)):
+            late = after_late[(start < after_late) & (after_late <= stop)].tolist()
+            ends = sorted({*range(start + _ROWS_AT_ONCE, stop, _ROWS_AT_ONCE), *late, stop})
+            yield (
+                self._apply(readings[:end], first, estimates, mend=end in late)
+                for first, end in pairwise([start, *ends])
+            )
+
+    def history_of(self, unit: str) -> pl.DataFrame:
+        """What has been played of a unit, with late events in their place."""
+        return in_time_order(self._played.filter(pl.col("unit") == unit))
+
+    def _apply(
+        self, so_far: pl.DataFrame, first: int, estimates: bool, *, mend: bool
+    ) -> BatchResult:
+        applied = (self._refitting or self.fleet).apply(so_far[first:], estimates=estimates)
+        self._played, self.rows = so_far, self.rows + len(so_far) - first
+        if self._in_order:
+            self.fleet.unmark()
+        return self._mended(applied, len(so_far) - first - 1) if mend else applied
+
+    def _mended(self, applied: BatchResult, last_row: int) -> BatchResult:
+        unit = self._played["unit"][-1]
+        if unit not in self.fleet.marked():
+            return applied
+        rebuilt = self.fleet.blank()
+        lives = rebuilt.apply(self.history_of(unit)).lives
+        rebuilt.unmark()
+        alerts = self.fleet.replace_units(rebuilt)
+        if self._refitting:
+            self._refitting.remember(lives)
+        estimates = applied.estimates
+        if estimates is not None:
+            mended = self.fleet.estimates(units=[unit], details=True)
+            kept = estimates.filter(pl.col("row") != last_row)
+            estimates = pl.concat([kept, mended.with_columns(row=pl.lit(last_row, pl.Int64))])
+        return applied._replace(alerts=[*applied.alerts, *alerts], estimates=estimates)

@@ -1,0 +1,69 @@
+"""A copy of a fleet's output topics: its estimates, its alerts and its units' states."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+
+import polars as pl
+
+from streamprog.consumers.broker.reader import Received
+from streamprog.consumers.serve.estimate_history import EstimateHistory
+from streamprog.engine.fleet import Fleet
+from streamprog.formats.config.kafka_options import Topics
+from streamprog.formats.messages.partition_state import PartitionState
+from streamprog.formats.messages.records import read_estimates, read_record
+from streamprog.serving.snapshot import Alert, Change, EstimateTable
+
+_ALERTS_A_UNIT = 100
+
+
+class FleetCache:
+    """One thread feeds it; any may look."""
+
+    def __init__(self, topics: Topics, fleet: Fleet) -> None:
+        self.followed = (topics.estimates, topics.alerts, topics.state)
+        self.estimate_table = EstimateTable(fleet.labels)
+        self.history = EstimateHistory()
+        self._topics = topics
+        self._labels = fleet.labels
+        self._rules = {rule.name for rule in fleet.rules}
+        self._schema = fleet.estimates(details=True).schema
+        self._alerts: dict[str, deque[Alert]] = defaultdict(lambda: deque(maxlen=_ALERTS_A_UNIT))
+        self._stored: dict[int, PartitionState] = defaultdict(
+            lambda: PartitionState(f'"{topics.state}"')
+        )
+
+    def take(self, records: Sequence[Received]) -> None:
+        estimates, alerts = [], []
+        for record in records:
+            if record.topic == self._topics.state:
+                self._stored[record.partition].add(record.key, record.value, record.timestamp)
+            elif record.topic == self._topics.estimates and record.key:
+                estimates.append(record)
+            elif record.topic == self._topics.alerts and record.value:
+                alerts.append(read_record(record.value, f'a record in "{record.topic}"'))
+        for alert in alerts:
+            self._alerts[alert["unit"]].append(alert)
+        if estimates or alerts:
+            # Nothing will ever resolve the alerts of a rule that has left the config.
+            current = [alert for alert in alerts if alert["rule"] in self._rules]
+            latest = {record.key or b"": record.value for record in estimates}
+            gone = [key.decode(errors="replace") for key, value in latest.items() if value is None]
+            frame = self._read([r for r in estimates if r.value and latest[r.key or b""]])
+            self.estimate_table.record(Change(gone=gone, estimates=frame, alerts=current))
+
+    def alerts_of(self, unit: str) -> list[Alert]:
+        return list(self._alerts.get(unit, ()))
+
+    def state_of(self, unit: str) -> tuple[bytes, str] | None:
+        """The unit's state record, and the version of the model that it was built under."""
+        for stored in list(self._stored.values()):
+            if (record := stored.records.get(unit)) and (checkpoint := stored.checkpoint):
+                return record, checkpoint.model
+        return None
+
+    def _read(self, records: list[Received]) -> pl.DataFrame | None:
+        if not records:
+            return None
+        frame = read_estimates([r.value or b"" for r in records], self._schema, self._labels)
+        self.history.add(frame)
+        return frame.with_columns(seen=pl.Series([r.timestamp / 1000 for r in records]))

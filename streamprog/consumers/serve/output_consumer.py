@@ -1,0 +1,116 @@
+"""Keeps one fleet's view up with its topics, through any outage of the broker."""
+
+import logging
+import time
+from functools import lru_cache
+from threading import Event, Lock
+
+import polars as pl
+
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.failures import BrokerError, Expired
+from streamprog.consumers.broker.reader import Reader
+from streamprog.consumers.history.partition_history import unit_history
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.serve.fleet_cache import FleetCache
+from streamprog.engine.fleet import Fleet
+from streamprog.engine.model import Model
+from streamprog.errors import InputError
+from streamprog.formats.config.config import Config
+from streamprog.formats.stored.state_record import decode_states
+from streamprog.serving.view import FleetView, UnitHistory
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_CHECKS = 3.0
+_SECONDS_A_HISTORY_KEEPS = 30.0
+"""Reading the archive is dear; meanwhile the newest estimates carry the charts on."""
+_NO_ARCHIVE = "Only recent estimates are shown. With [archive] in the config, all readings are."
+
+
+class OutputConsumer:
+    def __init__(self, config: Config, simulated: bool) -> None:
+        self._config = config
+        self._cluster = Cluster(config)
+        self._blank = config.make_fleet(config.load_model())
+        self._models = {self._blank.model.version: self._blank.model}
+        self._recalling = Lock()
+        self._archived = lru_cache(maxsize=16)(self._read_archive)
+        self._cache = FleetCache(config.kafka.topics, self._blank)
+        self.view = FleetView(
+            self._blank, config.http, history=self._history, live=not simulated, simulated=simulated
+        )
+        self.view.notice = "Reading the fleet from Kafka."
+        self.view.metrics.set("broker_up", 0)
+        self.loaded = self.failed = False
+
+    def follow(self, stopping: Event) -> None:
+        while not stopping.is_set():
+            try:
+                with self._cluster, Reader(self._cluster, skip_expired=True) as reader:
+                    self._read(reader, stopping)
+            except (BrokerError, Expired) as error:
+                cause = str(error).rstrip(".") or "a topic was cut short"
+                log.warning("%s. Trying again.", cause, extra={"fleet": self.view.name})
+                lead = "These figures are no longer updated" if self.loaded else "Waiting for Kafka"
+                self.view.notice, self.failed = f"{lead}: {cause}.", True
+                self.view.metrics.set("broker_up", 0)
+                stopping.wait(_SECONDS_BETWEEN_CHECKS)
+
+    def _read(self, reader: Reader, stopping: Event) -> None:
+        """The last picture stays up until a new one is whole: old alerts must not flash past."""
+        cache = FleetCache(self._cluster.topics, self._blank)
+        reader.follow(*cache.followed)
+        layout, checked = self._cluster.layout(cache.followed[0]), time.monotonic()
+        while not stopping.is_set():
+            cache.take(reader.poll(0.25))
+            if cache is not self._cache and not reader.unfinished():
+                self._cache, self.view.estimate_table = cache, cache.estimate_table
+                self.view.notice, self.loaded = None, True
+                self.view.metrics.set("broker_up", 1)
+            # A poll is silent about a broker that is down.
+            if time.monotonic() - checked > _SECONDS_BETWEEN_CHECKS:
+                if self._cluster.layout(cache.followed[0]) != layout:
+                    raise BrokerError("the fleet's topics were deleted and made again")
+                checked = time.monotonic()
+
+    def _history(self, unit: str) -> UnitHistory:
+        """Whatever cannot be had is left out, and the page says why."""
+        cache = self._cache
+        present = readings = None
+        note = None if self._config.archive else _NO_ARCHIVE
+        try:
+            with self._recalling:
+                present = self._present(cache, unit)
+                if self._config.archive and self.view.notice:
+                    note = "The readings are left out until Kafka answers again."
+                elif self._config.archive and present is not None and unit in present:
+                    spell = time.monotonic() // _SECONDS_A_HISTORY_KEEPS
+                    readings = self._archived(unit, good_for=(present[unit].life, spell))
+        except (InputError, OSError, Expired) as error:
+            note = f"Part of the history cannot be read: {error}"
+        return UnitHistory(
+            fleet=(self._blank if present is None else present).blank(),
+            readings=readings,
+            present=present,
+            estimates=cache.history.of(unit),
+            alerts=cache.alerts_of(unit),
+            note=note,
+        )
+
+    def _read_archive(self, unit: str, good_for: object) -> pl.DataFrame:
+        return unit_history(self._config, unit)
+
+    def _present(self, cache: FleetCache, unit: str) -> Fleet | None:
+        if (found := cache.state_of(unit)) is None:
+            return None
+        record, version = found
+        fleet = self._blank.blank(self._model(version))
+        fleet.restore(decode_states([record]))
+        return fleet
+
+    def _model(self, version: str) -> Model:
+        if version not in self._models:
+            with Registry(self._config) as registry:
+                self._models[version] = registry.model(version)
+        return self._models[version]

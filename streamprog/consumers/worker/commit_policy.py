@@ -1,0 +1,51 @@
+"""When to commit: on the interval, or sooner if the transaction might outlast its timeout."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from streamprog.consumers.broker.producer import Record
+
+MOST_RECORDS = 20_000
+MOST_BYTES = 16 << 20
+_FEWEST_RECORDS = 200
+_RENEWALS_WHEN_BEHIND = 1000
+
+
+class CommitPolicy:
+    def __init__(self, interval: float) -> None:
+        self._interval = interval
+        self._deadline = time.monotonic() + interval
+        # A cautious start: the size of a record is not known until the first commit.
+        self._cap = MOST_RECORDS // 8
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    @property
+    def messages_at_once(self) -> int:
+        """Few enough that one poll cannot overshoot the cap by much."""
+        return self._cap // 4
+
+    def renewals(self, behind: bool) -> int:
+        """How many estimates a commit may renew after a change of model. Readings come first."""
+        return min(self._cap // 2, _RENEWALS_WHEN_BEHIND) if behind else self._cap // 2
+
+    def is_due(self, pending: int) -> bool:
+        return pending >= self._cap or not self.seconds_left
+
+    def begin_interval(self) -> None:
+        self._deadline = time.monotonic() + self._interval
+
+    @contextmanager
+    def committing(self, records: Sequence[Record]) -> Iterator[None]:
+        """A failure halves the cap, lest the same transaction fail for its size for ever."""
+        try:
+            yield
+        except Exception:
+            self._cap = max(self._cap // 2, _FEWEST_RECORDS)
+            raise
+        size = sum(len(record.value or b"") for record in records)
+        fitting = MOST_BYTES * len(records) // max(size, 1)
+        self._cap = max(min(2 * self._cap, MOST_RECORDS, fitting), _FEWEST_RECORDS)

@@ -1,0 +1,92 @@
+"""From the records of the readings topic to a partition's fleet."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import polars as pl
+
+from streamprog.consumers.broker.reader import Received
+from streamprog.consumers.history.decoding import decode_records
+from streamprog.consumers.logs import Throttle
+from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker.partition import Partition
+from streamprog.formats.config.config import Config
+from streamprog.formats.messages.decoder import Decoded, Decoder, Rejection
+
+log = logging.getLogger(__name__)
+
+
+def batches(records: Sequence[Received]) -> Iterator[Sequence[Received]]:
+    """Cut after each control message, which must take effect at its own offset."""
+    headed = [(end, record) for end, record in enumerate(records, 1) if record.headers]
+    ends = [end for end, record in headed if b'"control"' in (record.value or b"")]
+    for start, end in pairwise(sorted({0, *ends, len(records)})):
+        yield records[start:end]
+
+
+class RecordProcessor:
+    def __init__(self, config: Config, hooks: Hooks) -> None:
+        self._config, self._hooks = config, hooks
+        self._decoders: dict[tuple[str, ...], Decoder] = {}
+        self._throttle = Throttle(log)
+
+    def apply(self, partition: Partition, records: Sequence[Received], others: int) -> pl.Series:
+        """Give the unit of each reading. The worker's other partitions hold `others` units."""
+        decoded = decode_records(self._decoder(partition), records)
+        self._keep_within_limit(partition, decoded, others)
+        applied = partition.fleet.apply(decoded.readings, errors=self._hooks.wants_errors)
+        partition.next_offset = records[-1].offset + 1
+        partition.note_changes()
+        partition.emit(applied.alerts, applied.lives)
+        for warning in applied.warnings:
+            self._throttle.warn("engine", warning, partition=partition.number)
+        self._account(partition, records, decoded)
+        controls = [(records[position].offset, body) for position, body in decoded.controls]
+        self._hooks.applied(partition, decoded.readings, applied, controls)
+        return decoded.readings["unit"]
+
+    def _decoder(self, partition: Partition) -> Decoder:
+        model = partition.fleet.model
+        columns = self._config.columns(model)
+        if columns not in self._decoders:
+            archived = self._config.archive is not None
+            self._decoders[columns] = self._config.decoder(model, keep_other_signals=archived)
+        return self._decoders[columns]
+
+    def _keep_within_limit(self, partition: Partition, decoded: Decoded, others: int) -> None:
+        """The readings of new units for which there is no room become rejections."""
+        units, most = decoded.readings["unit"], self._config.limits.units_per_worker
+        room = max(most - others - len(partition.held), 0)
+        if len(units) <= room:
+            return
+        newcomers = [u for u in units.unique(maintain_order=True) if u not in partition.held]
+        if len(newcomers) > room:
+            refused = units.is_in(newcomers[room:])
+            reason = (
+                f"its unit is new, and this worker already holds {most}. Start another worker, or "
+                "raise units_per_worker in [limits]."
+            )
+            decoded.rejected += [
+                Rejection(decoded.positions[row], "limit", reason) for row in refused.arg_true()
+            ]
+            decoded.readings = decoded.readings.filter(~refused)
+
+    def _account(self, partition: Partition, records: Sequence[Received], decoded: Decoded) -> None:
+        partition.tally["messages", ""] += len(records)
+        partition.tally["messages_filtered", ""] += decoded.filtered
+        for position, kind, reason in sorted(decoded.rejected):
+            record = records[position]
+            partition.reject(record.offset, kind, reason, record.key, record.value)
+            partition.tally["messages_rejected", kind] += 1
+            place = {"partition": partition.number, "offset": record.offset}
+            self._throttle.warn(kind, f"a message was set aside: {reason}", **place)
+        if keyless := [records[p].offset for p in decoded.positions if not records[p].key]:
+            partition.tally["messages_misrouted", "no_key"] += len(keyless)
+            self._throttle.warn(
+                "no_key",
+                "a reading has no key, so its unit's readings may be spread over partitions, each "
+                "with a state of its own. Have the producer key every message by its unit.",
+                partition=partition.number,
+                offset=keyless[0],
+            )

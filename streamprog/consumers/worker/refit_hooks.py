@@ -1,0 +1,145 @@
+"""The worker's side of refits: versions, the archive, rebuilds, and watching the model."""
+
+import logging
+import time
+from collections import defaultdict
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from streamprog.arrays import Floats
+from streamprog.consumers.broker.failures import BrokerError, in_background
+from streamprog.consumers.history.decoding import Control
+from streamprog.consumers.registry.registry import Registry
+from streamprog.consumers.registry.version_log import RefitTrigger
+from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker.partition import Partition
+from streamprog.consumers.worker.partition_manager import PartitionManager
+from streamprog.engine.batch_update import BatchResult
+from streamprog.engine.model import Model
+from streamprog.engine.state.unit_states import Life
+from streamprog.fitting.refit.watch_drift import DriftWatch
+from streamprog.fitting.refit.watch_scores import Scores
+from streamprog.formats.config.config import Config
+from streamprog.formats.stored.archive_store import ParquetStore
+from streamprog.serving.process_metrics import ProcessMetrics
+
+log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_TO_FINISH = 10.0
+
+
+class RefitHooks(Hooks):
+    wants_errors = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._config, self._registry = config, Registry(config)
+        self._managers: dict[int, PartitionManager] = {}
+        self._drift, self._scores = DriftWatch(), Scores()
+        self._drift_unreported = False
+        self._ended: dict[int, list[Life]] = defaultdict(list)
+        self._looking: Future[None] | None = None
+        self._last_look = 0.0
+        self._unfinished: list[Future[Any]] = []
+        if config.archive:
+            ParquetStore(
+                config.archive, config.kafka.group
+            )  # Unknown storage is refused at the start.
+        # Compiled now, or the first swap would hold up the loop.
+        config.make_fleet(self.file_model).adopt(self.file_model)
+
+    def connected(self, metrics: ProcessMetrics) -> None:
+        self._metrics, self._looking = metrics, None
+        metrics.add("drift_detections", 0)
+        self._registry.begin_with(self.file_model)
+        if not self.has_file_model():
+            log.warning(
+                "%s has changed, and is not used: the promoted version is %s. To use the file, "
+                "give it to `streamprog models promote`.",
+                *(self._config.model, self._registry.promoted().version),
+            )
+
+    def model(self, version: str | None) -> Model:
+        if version not in self._registry.version_log.versions:
+            self._registry.refresh()
+        if version is not None and version in self._registry.version_log.versions:
+            return self._registry.model(version)
+        return self._registry.promoted()
+
+    def has_file_model(self) -> bool:
+        return self.file_model.version in self._registry.version_log.versions
+
+    def assigned(self, partition: Partition) -> None:
+        manager = PartitionManager(self._config, partition, self._registry, self._metrics)
+        self._managers[partition.number] = manager
+
+    def applied(
+        self,
+        partition: Partition,
+        readings: pl.DataFrame,
+        applied: BatchResult,
+        controls: list[Control],
+    ) -> None:
+        self._managers[partition.number].take(readings, controls)
+        self._ended[partition.number] += applied.lives
+        if applied.errors is not None:
+            self._watch(partition, readings, applied.errors)
+
+    def before_commit(self, partition: Partition) -> None:
+        self._look_for_promotions()
+        version = partition.fleet.model.version
+        if self._drift_unreported:
+            partition.send(self._registry.record(RefitTrigger(what="drift", version=version)))
+            self._drift_unreported = False
+        # One partition at a time: each holds new readings in memory until it has caught up.
+        self._managers[partition.number].step(may_change_model=not self._is_changing_model())
+        if partition.fleet.model.version != version:
+            self._drift.reset()
+
+    def committed(self, partition: Partition, estimates: pl.DataFrame) -> None:
+        self._scores.update(estimates, self._ended.pop(partition.number, []))
+        metrics, drift, scores = self._metrics, self._drift, self._scores
+        metrics.set("model_drifting", drift.drifting)
+        metrics.set("prediction_error_mean", drift.mean)
+        metrics.set("prediction_error_sd", drift.sd)
+        metrics.set("calibration_failures", scores.failures)
+        if scores.failures:
+            metrics.set("calibration_coverage_ratio", scores.coverage)
+            metrics.set("calibration_error_ratio", scores.error)
+
+    def dropped(self, partition: Partition) -> None:
+        self._ended.pop(partition.number, None)
+        if manager := self._managers.pop(partition.number, None):
+            self._unfinished = [task for task in self._unfinished if not task.done()]
+            self._unfinished += manager.close()
+
+    def close(self) -> None:
+        wait([*self._unfinished, in_background(self._registry.close)], _SECONDS_TO_FINISH)
+
+    def _is_changing_model(self) -> bool:
+        return any(manager.changing_model for manager in self._managers.values())
+
+    def _watch(self, partition: Partition, readings: pl.DataFrame, errors: Floats) -> None:
+        version, was_drifting = partition.fleet.model.version, self._drift.drifting
+        if self._is_changing_model() and version != self._registry.promoted().version:
+            # Two models' errors, mixed while partitions switch in turn, would look like drift.
+            errors = np.full_like(errors, np.nan)
+        if self._drift.update(readings, errors):
+            self._drift_unreported = True
+            partition.tally["drift_detections", ""] += 1
+            if not was_drifting:
+                log.warning("the fleet has drifted from its model", extra={"version": version})
+
+    def _look_for_promotions(self) -> None:
+        """Off the loop, since an open transaction on the models topic holds a reader up."""
+        if self._looking and self._looking.done():
+            looking, self._looking = self._looking, None
+            # The worker's own clients will tell whether the broker is really gone.
+            with suppress(BrokerError):
+                looking.result()
+        if not self._looking and time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
+            self._looking, self._last_look = in_background(self._registry.refresh), time.monotonic()

@@ -1,0 +1,1 @@
+"""Alert rules, their checks, and the events that they raise."""

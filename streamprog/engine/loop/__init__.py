@@ -1,0 +1,1 @@
+"""The compiled loop that applies readings and events to units' rows."""

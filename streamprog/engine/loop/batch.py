@@ -1,0 +1,229 @@
+"""Readings from a caller or a frame, checked as a whole before any of them is applied."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from streamprog.arrays import Floats
+from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.names import Encoded, encoded
+from streamprog.errors import InputError
+from streamprog.readings.cells import is_column, is_dated, is_empty, seconds
+from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, UNKNOWN_AGE
+from streamprog.validation import nearest
+
+_TIME, _TIMESTAMP = at.READING_AT + at.TIME, at.READING_AT + at.TIMESTAMP
+_FIRST_VALUE = at.READING_AT + at.VALUES_AT
+
+
+class Batch(NamedTuple):
+    names: Encoded
+    columns: dict[int, Floats]
+    """By their place in an entry; an absent one is all NaN."""
+    width: int
+    labels: dict[str, pl.Series]
+
+    @property
+    def size(self) -> int:
+        return len(self.names.bounds) - 1
+
+    def entries(self, part: slice) -> Floats:
+        entries = np.full((part.stop - part.start, self.width), math.nan)
+        entries[:, at.EVENT], entries[:, at.READING_AT + at.RUNNING] = 0.0, 1.0
+        for place, column in self.columns.items():
+            entries[:, place] = column[part]
+        return entries
+
+
+def batch_of_frame(
+    readings: pl.DataFrame, preprocessor: Preprocessor, labels: tuple[str, ...] = ()
+) -> Batch:
+    """From the frame that `streamprog.readings.frame` describes. An absent signal is missing."""
+    if "unit" not in readings.columns:
+        raise InputError('the readings have no "unit" column.')
+    given = {series.name: series for series in readings}
+    return _batch(
+        given["unit"], given.get("time"), given.get("timestamp"), given, preprocessor, labels
+    )
+
+
+def batch_of_columns(
+    units: Any,
+    times: Any,
+    values: Any,
+    timestamps: Any,
+    preprocessor: Preprocessor,
+    labels: tuple[str, ...],
+) -> Batch:
+    """From `Fleet.update`'s arguments: columns, or single values."""
+    if not isinstance(values, Mapping):
+        names = values.keys() if hasattr(values, "keys") else getattr(values, "columns", None)
+        if names is None:
+            raise InputError(
+                f'values must map names to columns: {{"{preprocessor.signals[0]}": [...]}}.'
+            )
+        values = {name: values[name] for name in names}
+    if not any(name in values for name in preprocessor.columns):
+        hint = nearest(preprocessor.signals[0], map(str, values))
+        raise InputError(
+            f"the values have none of {', '.join(preprocessor.columns)}. {hint}".strip()
+        )
+    if not is_column(units):
+        units = [units] * (len(times) if is_column(times) else 1)
+    elif len(units) != 1:
+        times, timestamps = (_for_each(given, len(units)) for given in (times, timestamps))
+    return _batch(units, times, timestamps, values, preprocessor, labels)
+
+
+def batch_of_event(
+    unit: Any,
+    time: Any,
+    kind: str,
+    age: Any,
+    restarts: bool,
+    timestamp: Any,
+    preprocessor: Preprocessor,
+) -> Batch:
+    code = _event_code(kind)
+    if (age is not None or restarts) and code > at.REPLACED:
+        raise InputError('only "installed" and "replaced" carry an age or restart the clock.')
+    is_number = isinstance(age, Real) and 0 <= float(age) <= MAX_MAGNITUDE
+    if not (is_number or age is None or (isinstance(age, str) and age == "unknown")):
+        raise InputError(f'an age is a number from 0 up, or "unknown"; got {age!r}.')
+    batch = _batch([unit], time, timestamp, {}, preprocessor, ())
+    details = (code, UNKNOWN_AGE if age == "unknown" else age, bool(restarts))
+    batch.columns.update({place: np.array([value], float) for place, value in enumerate(details)})
+    return batch
+
+
+def name_of(unit: Any) -> str:
+    """Names are text; a whole number stands for its digits."""
+    if isinstance(unit, str):
+        return unit
+    if isinstance(unit, bytes):
+        return unit.decode(errors="backslashreplace")
+    if isinstance(unit, Iterable):
+        raise InputError(f"a unit's name is text or a number, not a {type(unit).__name__}.")
+    if is_empty(unit):
+        raise InputError("a reading has no unit. Give each the name of its unit.")
+    return str(int(unit) if isinstance(unit, float) and unit.is_integer() else unit)
+
+
+def _batch(
+    units: Any,
+    times: Any,
+    timestamps: Any,
+    values: Mapping[str, Any],
+    preprocessor: Preprocessor,
+    labels: tuple[str, ...],
+) -> Batch:
+    names = _names(units)
+    size = len(names.bounds) - 1
+    columns = _clock(times, timestamps, size)
+    numbers = {n: _numbers(values[n], n, size) for n in preprocessor.columns if n in values}
+    for place, name in enumerate(preprocessor.inputs, start=_FIRST_VALUE):
+        if name in numbers:
+            columns[place] = numbers[name]
+    if (rule := preprocessor.running_when) and rule.column in numbers:
+        # With no word on whether it runs, a unit is taken to: no reading is thrown away unasked.
+        running = rule.holds(numbers[rule.column]) | ~np.isfinite(numbers[rule.column])
+        columns[at.READING_AT + at.RUNNING] = running
+    if "event" in values:
+        columns |= _events(values, size)
+    texts = {name: _texts(values[name], name, size) for name in labels if name in values}
+    return Batch(names, columns, _FIRST_VALUE + len(preprocessor.inputs), texts)
+
+
+def _events(values: Mapping[str, Any], size: int) -> dict[int, Floats]:
+    kinds = _texts(values["event"], "event", size)
+    if kinds.null_count() == size:
+        return {}
+    for kind in kinds.drop_nulls().unique():
+        if kind:
+            _event_code(kind)
+    codes = kinds.replace_strict(at.EVENT_CODES, default=0, return_dtype=pl.Float64)
+    details = {"event_age": at.EVENT_AGE, "clock_restarts": at.CLOCK_RESTARTS}
+    columns = {place: _numbers(values[n], n, size) for n, place in details.items() if n in values}
+    return {at.EVENT: codes.to_numpy(), **columns}
+
+
+def _names(units: Any) -> Encoded:
+    if isinstance(units, pl.Series) and not units.null_count() and not units.dtype.is_float():
+        return encoded(units.cast(pl.String))
+    if isinstance(units, np.ndarray) and units.dtype.kind in "iu":
+        return encoded(pl.Series(units).cast(pl.String))
+    if not isinstance(units, list | tuple):
+        units = units.tolist() if hasattr(units, "tolist") else list(units)
+    try:
+        return encoded(units)
+    except TypeError:
+        return encoded([name_of(unit) for unit in units])
+
+
+def _clock(times: Any, timestamps: Any, size: int) -> dict[int, Floats]:
+    if is_dated(times):
+        times, timestamps = None, times
+    columns, known = {}, np.full(size, math.nan)
+    for place, name, given in ((_TIMESTAMP, "timestamps", timestamps), (_TIME, "times", times)):
+        if given is not None:
+            column = _numbers(seconds(given) if is_dated(given) else given, name, size)
+            columns[place], known = column, np.where(np.isnan(column), known, column)
+    if not (sound := np.abs(known) <= MAX_MAGNITUDE).all():
+        place = int(np.argmin(sound))
+        raise InputError(
+            f"position {place}: the time is {known[place]}, but every reading and event needs a "
+            "finite one. Nothing was applied."
+        )
+    if _TIMESTAMP in columns:
+        stamps = columns[_TIMESTAMP]
+        columns[_TIMESTAMP] = np.where(np.abs(stamps) <= MAX_MAGNITUDE, stamps, math.nan)
+    return columns
+
+
+def _numbers(given: Any, name: str, size: int) -> Floats:
+    dtype = getattr(given, "dtype", None)
+    if isinstance(dtype, pl.Duration) or getattr(dtype, "kind", None) == "m":
+        # Each library would turn them into its own unit, from days to nanoseconds.
+        raise InputError(f'"{name}" holds durations. Divide them by the unit that the model uses.')
+    try:
+        if isinstance(given, pl.Series):
+            given = given.cast(pl.Float64).to_numpy()
+        elif hasattr(given, "to_numpy"):
+            given = given.to_numpy(dtype=np.float64, na_value=math.nan)
+        column = np.atleast_1d(np.asarray(given, np.float64))
+    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f'"{name}" must hold numbers: {cause}. Nothing was applied.') from None
+    _check_length(column.shape, name, size)
+    return column
+
+
+def _texts(given: Any, name: str, size: int) -> pl.Series:
+    if not isinstance(given, pl.Series):
+        items = given if is_column(given) else [given] * size
+        given = pl.Series([None if is_empty(item) else str(item) for item in items])
+    _check_length(given.shape, name, size)
+    return pl.Series(given).cast(pl.String)
+
+
+def _for_each(given: Any, size: int) -> Any:
+    return given if given is None or is_column(given) else [given] * size
+
+
+def _check_length(shape: tuple[int, ...], name: str, size: int) -> None:
+    if shape != (size,):
+        raise InputError(
+            f'"{name}" has {" by ".join(map(str, shape))} values for {size} units. '
+            "Give columns of equal length. Nothing was applied."
+        )
+
+
+def _event_code(kind: str) -> int:
+    if kind not in EVENTS:
+        raise InputError(f"{kind!r} is no event. {nearest(str(kind), EVENTS)}")
+    return at.EVENT_CODES[kind]

@@ -1,0 +1,122 @@
+"""The compiled loop that applies entries to units' rows. Every path into a unit runs it."""
+
+import math
+from typing import Any
+
+from streamprog.arrays import Bools, Floats, Ints
+from streamprog.compiled import copy, hot_kernel, inner_kernel, lean_kernel, prefetch
+from streamprog.engine.loop.clock import count_present, take_reading
+from streamprog.engine.loop.feeding import latch_failure, release_held
+from streamprog.engine.loop.life_events import begin_life, take_event
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import Plan, has, put, time_of
+from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
+
+_LOOK_AHEAD = 6
+_FLOATS_IN_A_CACHE_LINE = 8
+
+
+@lean_kernel
+def run_entries(
+    rows: Floats,
+    undos: Floats,
+    changed: Bools,
+    slots: Ints,
+    entries: Floats,
+    plans: Any,
+    constants: Floats,
+    ended: Floats,
+    snapshots: Floats,
+    notes: Floats,
+) -> None:
+    """Apply entries from `plan.entry` on, until they end or `ended` is nearly full.
+
+    Each row of `ended` is a finished life's row and then its entry's index. If `snapshots` has
+    room, it gets the unit's row after each entry that could change an estimate. If `notes` has,
+    it gets each entry's outcome and prediction error.
+    """
+    plan = plans[0]
+    while plan.entry < len(slots) and plan.lives_ended + 1 < len(ended):
+        index, lives = plan.entry, plan.lives_ended
+        if index + _LOOK_AHEAD < len(slots):
+            # A large fleet does not fit the cache, and waiting for its rows would dominate.
+            for field in range(0, min(plan.width, 64), _FLOATS_IN_A_CACHE_LINE):
+                prefetch(rows[slots[index + _LOOK_AHEAD]], field)
+        slot = plan.slot = slots[index]
+        row, undo = rows[slot], undos[slot if len(undos) > 1 else 0]
+        _take_entry(row, undo, entries[index], ended, plan, constants)
+        for life in range(lives, plan.lives_ended):
+            ended[life, plan.width] = index
+        changed[slot] |= plan.outcome != 0
+        if len(notes):
+            notes[index, 0], notes[index, 1] = plan.outcome, plan.error
+        if len(snapshots) and plan.outcome & ~at.SAW_UNIT:
+            copy(row, snapshots[plan.snapshots])
+            plan.snapshots += 1
+        plan.entry += 1
+
+
+@lean_kernel
+def run_one_reading(
+    rows: Floats, changed: Bools, slot: int, reading: Floats, plans: Any, constants: Floats
+) -> int:
+    """Apply a complete reading and return its outcome, or -1 if it needs `run_entries`."""
+    plan, row = plans[0], rows[slot]
+    _blank_unusable(reading)
+    if has(row, at.RESTART_DUE | at.PARTIAL) or count_present(reading, plan.inputs) < plan.inputs:
+        return -1
+    if plan.inputs > 1 and not math.isnan(row[plan.far_at + at.RUNNING]):
+        return -1
+    plan.slot, plan.outcome = slot, 0
+    take_reading(row, row[:0], reading, plan, constants)
+    changed[slot] |= plan.outcome != 0
+    noticed = plan.doubted_ages + plan.wrong_clocks + plan.unseen_regimes
+    return int(plan.outcome | (at.HAS_WARNINGS if noticed else 0))
+
+
+@lean_kernel
+def latch_failures(rows: Floats, changed: Bools, plans: Any, constants: Floats) -> None:
+    """Fail the units that a new threshold or prior leaves beyond doubt."""
+    for slot in range(len(rows)):
+        row = rows[slot]
+        if row[at.FED_AGE] > -math.inf and not has(row, at.FAILED | at.RETIRED):
+            latch_failure(row, plans[0], constants)
+            changed[slot] |= has(row, at.FAILED)
+
+
+@hot_kernel
+def _take_entry(
+    row: Floats, undo: Floats, entry: Floats, ended: Floats, plan: Plan, constants: Floats
+) -> None:
+    plan.outcome, plan.error = 0, math.nan
+    kind, reading = entry[at.EVENT], entry[at.READING_AT :]
+    _blank_unusable(reading)
+    if 0 < kind <= at.RECALIBRATED:
+        take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
+    if kind == 0 or count_present(reading, plan.usable):
+        if has(row, at.RESTART_DUE):
+            _restart_if_back(row, time_of(reading), ended[plan.lives_ended], plan, constants)
+        take_reading(row, undo, reading, plan, constants)
+    if kind > at.RECALIBRATED:
+        take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
+
+
+@inner_kernel
+def _restart_if_back(
+    row: Floats, time: float, ended: Floats, plan: Plan, constants: Floats
+) -> None:
+    """A second restart at the time of the first was a new one if the clock has gone back."""
+    put(row, at.RESTART_DUE, time == row[at.CLOCK])
+    plan.outcome |= at.SAW_UNIT
+    if time < row[at.CLOCK]:
+        release_held(row, math.inf, plan, constants)
+        age = UNKNOWN_AGE if has(row, at.AGE_UNKNOWN) else math.nan
+        begin_life(row, row[at.RESTARTED_AT], age, True, ended[: plan.width], plan, constants)
+        plan.outcome |= at.TOOK_EVENT
+
+
+@hot_kernel
+def _blank_unusable(reading: Floats) -> None:
+    for index in range(at.VALUES_AT, len(reading)):
+        if not abs(reading[index]) <= MAX_MAGNITUDE:
+            reading[index] = math.nan

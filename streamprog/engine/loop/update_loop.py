@@ -1,0 +1,179 @@
+"""Wires an intake and a family's kernels into the compiled loop."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamprog.arrays import Floats, Ints
+from streamprog.compiled import Step, address_of
+from streamprog.engine.loop.loop import run_entries
+from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.store import UnitStore
+from streamprog.readings.frame import MAX_MAGNITUDE, SECONDS_IN
+from streamprog.signals.gate import Gate
+from streamprog.signals.tracker import new_track
+
+_NOTHING = np.empty((0, 0))
+_MOST_LIVES_AT_ONCE = 256
+_SNAPSHOT_FLOATS = 2**20
+
+
+class Sink(NamedTuple):
+    """Where channels end up: a family, or the recorder of histories."""
+
+    update: Step
+    crossed: Step | None
+    constants: Floats
+    initial_states: tuple[Floats, Floats]
+    """With the age known, and unknown."""
+
+
+class LoopOutput(NamedTuple):
+    """What a run of entries did."""
+
+    ended: Floats
+    """The rows of finished lives, each followed by its entry's index."""
+    snapshots: Floats
+    notes: Floats
+    """Each entry's outcome and prediction error."""
+
+
+class RowLayout:
+    """Where the parts of a row lie, and the rows of new units."""
+
+    def __init__(self, preprocessor: Preprocessor, initial_states: tuple[Floats, Floats]) -> None:
+        self.usable = len(preprocessor.signals) + len(preprocessor.covariates)
+        self.inputs = len(preprocessor.inputs)
+        self.hold_capacity = preprocessor.gate.confirm - 1 if preprocessor.gate else 0
+        known, unknown = (self._parts(preprocessor, initial_states, case) for case in (0, 1))
+        ends = np.cumsum([len(part) for part in known]).tolist()
+        self.far_at, self.tracks_at, self.stage_at, self.family_at, self.gate_at = ends[1:6]
+        self.held_at, self.width = ends[6:]
+        self.blanks = np.array([np.concatenate(known), np.concatenate(unknown)])
+
+    def _parts(
+        self, preprocessor: Preprocessor, states: tuple[Floats, Floats], unknown: int
+    ) -> list[Floats]:
+        signals, inputs, gate = (
+            len(preprocessor.signals),
+            len(preprocessor.inputs),
+            preprocessor.gate or Gate(),
+        )
+        slopes, weights = gate.slopes or [0.0] * signals, gate.weights or [1.0] * signals
+        spans = [(gate.gap or 0.0) / weight for weight in weights]
+        return [
+            _blank_header(),
+            np.full(inputs, math.nan),
+            np.full(at.VALUES_AT + inputs, math.nan),
+            np.ravel([new_track(*pair) for pair in zip(slopes, spans, strict=True)]),
+            preprocessor.stage.initial_state(not unknown),
+            states[unknown],
+            np.array([gate.gap or 0.0] + [0.0] * signals if preprocessor.gate else []),
+            np.full(self.hold_capacity * (1 + inputs), math.nan),
+        ]
+
+    def held(self, rows: Floats) -> Ints:
+        """How many readings each unit holds."""
+        return self.held_by_gate(rows) + ~np.isnan(rows[:, self.far_at + at.RUNNING])
+
+    def held_by_gate(self, rows: Floats) -> Ints:
+        count: Ints = (~np.isnan(rows[:, self.held_at :: 1 + self.inputs])).sum(axis=1)
+        return count
+
+
+class UpdateLoop:
+    """The loop's plan and constants. It counts as it runs, so one serves one UnitStore."""
+
+    def __init__(
+        self, preprocessor: Preprocessor, sink: Sink, oldest_fitted_age: float = math.inf
+    ) -> None:
+        self.layout = layout = RowLayout(preprocessor, sink.initial_states)
+        stage = preprocessor.stage
+        self.constants = np.concatenate([layout.blanks.ravel(), stage.constants, sink.constants])
+        self.plans = np.zeros(1, at.PLAN)
+        self.plan = plan = self.plans[0]
+        for name in ("usable", "inputs", "hold_capacity", *at.OFFSETS):
+            plan[name] = getattr(layout, name)
+        steps = (stage.normalise, stage.reduce, sink.update, sink.crossed)
+        for name, step in zip(at.STEPS, steps, strict=True):
+            plan[name] = address_of(step) if step else 0
+        plan["stage_constants_at"] = layout.blanks.size
+        plan["family_constants_at"] = layout.blanks.size + len(stage.constants)
+        plan["signals"] = len(preprocessor.signals)
+        plan["outputs"] = len(preprocessor.channels) + len(preprocessor.covariates)
+        plan["origin"] = at.ORIGINS.index(preprocessor.origin)
+        plan["seconds_in_unit"] = SECONDS_IN[preprocessor.time_unit]
+        plan["oldest_fitted_age"] = oldest_fitted_age
+        plan["signs"] = plan["weights"] = 1.0
+        plan["signs"][: len(preprocessor.signs)] = preprocessor.signs
+        if gate := preprocessor.gate:
+            plan["gate_limit"] = gate.limit
+            plan["weights"][: len(gate.weights)] = gate.weights
+            variances = [math.inf if scale is None else scale**2 for scale in gate.scales]
+            plan["least_variances"][: len(variances)] = variances
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: int(self.plan[name]) for name in at.COUNTS}
+
+    @counts.setter
+    def counts(self, counts: dict[str, int]) -> None:
+        for name in at.COUNTS:
+            self.plan[name] = counts[name]
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        """Runs short enough for their entries and snapshots to stay in the cache."""
+        size = min(max(_SNAPSHOT_FLOATS // self.layout.width, 256), 16384)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def run(self, store: UnitStore, slots: Ints, entries: Floats, *, traced: bool) -> LoopOutput:
+        plan, count, width = self.plan, len(slots), self.layout.width
+        values = entries[:, at.READING_AT + at.VALUES_AT :]
+        if values.shape[1] > 1 and not (np.abs(values) <= MAX_MAGNITUDE).all():
+            store.allow_undoing()
+        snapshots = np.empty((count, width)) if traced else _NOTHING
+        notes = np.empty((count, 2)) if traced else _NOTHING
+        plan["entry"] = plan["snapshots"] = 0
+        units = (store.rows, store.undos, store.changed)
+        ended: list[Floats] = []
+        while not ended or plan["entry"] < count:
+            plan["lives_ended"] = 0
+            lives = np.empty((min(count, _MOST_LIVES_AT_ONCE) + 2, width + 1))
+            run_entries(*units, slots, entries, self.plans, self.constants, lives, snapshots, notes)
+            ended.append(lives[: plan["lives_ended"]])
+        return LoopOutput(np.concatenate(ended), snapshots[: plan["snapshots"]], notes)
+
+    def take_warnings(self, store: UnitStore) -> list[str]:
+        """What the loop has noticed since the last call."""
+        plan, warnings = self.plan, []
+        if count := plan["doubted_ages"]:
+            (unit,) = store.names.at(np.array([plan["noticed_slot"]]))
+            warnings.append(
+                f"unit {unit!r}{f' (and {count - 1} more)' if count > 1 else ''} has the age "
+                f"{plan['noticed_age']:.6g}, far outside the fitted range, which ends at "
+                f"{plan['oldest_fitted_age']:.6g}. If its clock is an odometer, send an "
+                '"installed" event, or set origin to "first-reading" or "unknown".'
+            )
+        if count := plan["wrong_clocks"]:
+            warnings.append(
+                f"{count} readings or events were skipped: a unit's clock is a number or a "
+                "timestamp, and they had only the other. Give them all the same kind of time."
+            )
+        if count := plan["unseen_regimes"]:
+            warnings.append(
+                f"{count} readings came from an operating regime that the fit never saw, and "
+                "were skipped. If it is here to stay, fit again on data that include it."
+            )
+        plan["doubted_ages"] = plan["wrong_clocks"] = plan["unseen_regimes"] = 0
+        return warnings
+
+
+def _blank_header() -> Floats:
+    header = np.zeros(at.HEADER_SIZE)
+    header[at.LIFE] = 1
+    header[[at.CLOCK, at.FED_AGE, at.LIFE_START, at.RECALIBRATED_AT, at.VERDICT_AT]] = -math.inf
+    header[[at.ORIGIN, at.RESTARTED_AT, at.FAILED_AGE, at.SEEN_AT, at.EVENT_SEEN_AT]] = math.nan
+    return header

@@ -1,0 +1,62 @@
+"""What carries over when a model is swapped, or units are rebuilt from their history."""
+
+import numpy as np
+
+from streamprog.arrays import Floats, Ints
+from streamprog.engine.model import Model
+from streamprog.engine.state import layout as at
+from streamprog.engine.state.alert_state import SINCE, blank_alert_states
+from streamprog.engine.state.store import UnitStore
+from streamprog.engine.state.unit_states import UnitStates, flagged
+from streamprog.errors import InputError
+
+_VERDICT = [at.VERDICT_AT, at.FAILED_AGE]
+
+
+def why_not_adoptable(old: Model, new: Model) -> str | None:
+    """The gate may differ: its past verdicts stand, whatever its parameters are now."""
+    before, after = old.dependencies(), new.dependencies()
+    changed = [key for key in before | after if key != "gate" and before.get(key) != after.get(key)]
+    if not changed:
+        return None
+    key = "family" if "family" in changed else changed[0]
+    change = f" from {before.get(key)} to {after.get(key)}"
+    return f'the states depend on "{key}", which changes{change if len(change) < 100 else ""}'
+
+
+def check_adoptable(old: Model, new: Model, rows: Floats) -> None:
+    if reason := why_not_adoptable(old, new):
+        raise InputError(
+            f"{reason}, so they would not stay exact. Hold it fixed in the fit, or replay the "
+            "history under the new model."
+        )
+    if old.layout.width != new.layout.width and old.layout.held_by_gate(rows).any():
+        raise InputError(
+            "the new model's gate holds another number of readings, and some are held now. "
+            "Adopt it once they are settled, or replay the history under it."
+        )
+
+
+def carry_failures(
+    store: UnitStore, slots: Ints, before: UnitStates, keep_failures: bool
+) -> Floats:
+    """Settle rebuilt units in, and return the alert states that they had before."""
+    rows, alerts = store.rows[slots], blank_alert_states(len(slots), len(store.rules))
+    former = {unit: place for place, unit in enumerate(before.units)}
+    sources = np.array([former.get(unit, -1) for unit in store.names.at(slots)], np.int64)
+    places, sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+    alerts[places] = before.alerts_for(store.rules)[sources]
+    flags = rows[:, at.FLAGS].astype(np.int64)
+    if keep_failures and len(places):
+        old = before.rows[sources]
+        same_life = old[:, at.LIFE_START] == rows[places, at.LIFE_START]
+        stays = same_life & flagged(old, at.FAILED) & ~flagged(rows[places], at.FAILED)
+        kept = places[stays]
+        # Completing a partial reading would undo the failure.
+        flags[kept] = (flags[kept] | at.FAILED) & ~at.PARTIAL
+        rows[np.ix_(kept, _VERDICT)] = old[stays][:, _VERDICT]
+        was_firing = ~np.isnan(alerts[kept][..., [SINCE]])
+        store.alerts[slots[kept]] = np.where(was_firing, alerts[kept], store.alerts[slots[kept]])
+    rows[:, at.FLAGS] = flags
+    store.rows[slots], store.changed[slots] = rows, True
+    return alerts

@@ -1,0 +1,114 @@
+"""How units, readings and the loop's plan are laid out in memory.
+
+A unit is one float64 row, which state records store as it is: changing it is a new format.
+
+    header | last reading | reading from the far future | tracks | stage | family | gate
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamprog.arrays import Floats
+from streamprog.compiled import hot_kernel
+from streamprog.readings.frame import EVENTS, MAX_SIGNALS
+
+# The header. Times are on the unit's own clock, which on a calendar counts seconds since 1970.
+LIFE = 0
+FLAGS = 1
+ORIGIN = 2  # The time at which the age was 0, moved on by idle spells.
+CLOCK = 3  # The time of the latest reading, or of the life's start.
+READINGS = 4
+FED_AGE = 5  # The age of the last reading that reached the family.
+LARGEST_GAP = 6
+LIFE_START = 7
+RESTARTED_AT = 8  # The time, on the old clock, of the event that restarted it.
+RECALIBRATED_AT = 9
+VERDICT_AT = 10  # The time of the latest failure or `cleared`.
+FAILED_AGE = 11
+SEEN_AT = 12  # The timestamp of the latest reading, idle or not.
+EVENT_SEEN_AT = 13  # The timestamp of the latest event that came without a time.
+RECENT_USAGE = 14  # Age gained over RECENT_SECONDS; both fade.
+RECENT_SECONDS = 15
+HEADER_SIZE = 16
+
+# The bits of FLAGS.
+STARTED = 1
+CALENDAR = 2
+AGE_UNKNOWN = 4
+FAILED = 8
+RETIRED = 16
+MARKED = 32  # A late event calls for a rebuild.
+IDLE = 64
+PARTIAL = 128  # The last reading lacked some inputs, and can be undone to take them in.
+ANCHOR_DUE = 256
+RESTART_DUE = 512
+JUST_CLEARED = 1024
+UNSEEN_REGIME = 2048
+AGE_DOUBTED = 4096
+RAN_BACK = 8192  # Late readings have come since the last one that was taken.
+DATED_OPENING = 16384  # This and the next four: the kinds of event that came at EVENT_SEEN_AT.
+DATED_EVENTS = 31 * DATED_OPENING
+
+# An entry is an event's three numbers and then a reading. Either may be absent.
+EVENT, EVENT_AGE, CLOCK_RESTARTS = range(3)
+READING_AT = 3
+TIME, TIMESTAMP, RUNNING = range(3)
+VALUES_AT = 3
+EVENT_CODES = {name: code for code, name in enumerate(EVENTS, start=1)}
+INSTALLED, REPLACED, RECALIBRATED, FAILURE, CLEARED, RETIREMENT = EVENT_CODES.values()
+
+# What an entry did to its unit: the bits of `plan.outcome`.
+TOOK_READING = 1
+HELD_READING = 2
+TOOK_EVENT = 4
+SAW_UNIT = 8
+HAS_WARNINGS = 16  # Only in what `run_one_reading` returns.
+
+COUNTS = ("accepted", "duplicate", "conflict", "late", "missing", "outlier", "idle")
+ORIGINS = (None, "zero", "first-reading", "unknown")
+MAX_INPUTS = 2 * MAX_SIGNALS
+
+_SIZES = ("signals", "usable", "inputs", "outputs", "hold_capacity", "origin")
+OFFSETS = ("far_at", "tracks_at", "stage_at", "family_at", "gate_at", "held_at", "width")
+STEPS = ("normalise", "reduce", "update", "crossed")
+_CONSTANTS = ("stage_constants_at", "family_constants_at")
+_NOTICES = ("doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot")
+_PROGRESS = ("slot", "entry", "outcome", "lives_ended", "snapshots")
+_INTEGERS = (*_SIZES, *OFFSETS, *STEPS, *_CONSTANTS, *COUNTS, *_NOTICES, *_PROGRESS)
+_NUMBERS = ("seconds_in_unit", "oldest_fitted_age", "gate_limit", "error", "noticed_age")
+_VECTORS = ("signs", "weights", "least_variances", "values", "scratch")
+
+PLAN = np.dtype(
+    [(name, np.int64) for name in _INTEGERS]
+    + [(name, np.float64) for name in _NUMBERS]
+    + [(name, np.float64, (MAX_INPUTS,)) for name in _VECTORS],
+    align=True,
+)
+"""All that the loop needs and counts, in one record, so that a kernel passes on one pointer.
+
+Beside it goes a vector of constants: two blank rows (age known, unknown), the stage's constants
+and the family's.
+"""
+Plan = Any
+
+
+@hot_kernel
+def has(row: Floats, flag: int) -> bool:
+    return int(row[FLAGS]) & flag != 0
+
+
+@hot_kernel
+def put(row: Floats, flag: int, on: bool) -> None:
+    row[FLAGS] = int(row[FLAGS]) | flag if on else int(row[FLAGS]) & ~flag
+
+
+@hot_kernel
+def age_at(row: Floats, time: float, plan: Plan) -> float:
+    elapsed = float(time - row[ORIGIN])
+    return elapsed / plan.seconds_in_unit if has(row, CALENDAR) else elapsed
+
+
+@hot_kernel
+def time_of(reading: Floats) -> float:
+    return float(reading[TIMESTAMP] if np.isnan(reading[TIME]) else reading[TIME])

@@ -1,0 +1,97 @@
+"""Predicting held-out units through the real engine, for backtests and for choices in a fit."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from streamprog.arrays import Bools
+from streamprog.engine.batch_update import BatchResult
+from streamprog.engine.fleet import Fleet
+from streamprog.engine.unit_estimates import with_dates
+from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS
+from streamprog.fitting.failures import end_of
+from streamprog.models.cores import in_chunks
+from streamprog.readings.frame import OPENING_EVENTS
+from streamprog.readings.history import History
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_ROWS_WORTH_A_THREAD = 10_000
+
+
+def shuffled(names: Iterable[str], seed: int) -> list[str]:
+    """In an order that looks random, and depends on nothing but the names and the seed."""
+    ordered = sorted(set(names))
+    return [ordered[index] for index in np.random.default_rng(seed).permutation(len(ordered))]
+
+
+def deal(names: Sequence[str], folds: int) -> list[list[str]]:
+    return [list(names[fold::folds]) for fold in range(min(folds, len(names)))]
+
+
+def split(readings: pl.DataFrame, held_out: Sequence[str]) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The rows to train on, and the rows of the `held_out` units."""
+    is_held_out = pl.col("unit").is_in(held_out)
+    return readings.filter(~is_held_out), readings.filter(is_held_out)
+
+
+def run_each(work: Callable[[Task], Result], tasks: Sequence[Task], rows: int) -> list[Result]:
+    """On several cores when there are enough rows for the kernels to outweigh the interpreter."""
+    if rows < _ROWS_WORTH_A_THREAD:
+        return [work(task) for task in tasks]
+    results: dict[int, Result] = {}
+    in_chunks(lambda one: results.update({one.start: work(tasks[one.start])}), len(tasks), 1)
+    return [results[index] for index in range(len(tasks))]
+
+
+def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
+    """At most `most` rows of each life, each from the middle of an equal share of its rows."""
+    keys = [pl.col("unit")]
+    if "event" in readings.columns:
+        starts = pl.col("event").is_in(OPENING_EVENTS).fill_null(False)
+        keys.append(starts.cum_sum().over("unit").alias("life"))
+    place, count = pl.int_range(pl.len()), pl.len().cast(pl.Int64)
+    lives = readings.select(keys)
+    chosen = ((place * most + count // 2) % count + most >= count).over(lives.columns)
+    return lives.select(chosen).to_series().to_numpy()
+
+
+def predict(
+    fleet: Fleet, readings: pl.DataFrame, rows: Bools, horizon: float | None = None
+) -> tuple[pl.DataFrame, BatchResult]:
+    """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
+    applied = fleet.apply(
+        readings, estimates=rows, probabilities=PROBABILITIES, errors=True, horizon=horizon
+    )
+    assert applied.estimates is not None and applied.quantiles is not None
+    estimates = with_dates(applied.estimates, calendar=bool(applied.estimates["calendar"].any()))
+    predictions = (
+        estimates.select("unit", "life", "time", "age", "status", "rul_capped_mean")
+        .hstack(pl.DataFrame(applied.quantiles, schema=QUANTILE_COLUMNS, orient="row"))
+        .filter(pl.col("status") != "waiting")
+    )
+    return predictions, applied
+
+
+def life_table(histories: Sequence[History]) -> pl.DataFrame:
+    """One row a life: the age at its `end`, and whether it was `censored` there or failed."""
+    return pl.DataFrame(
+        [(life.unit, life.life, end_of(life), life.failed_at is None) for life in histories],
+        schema={"unit": pl.String, "life": pl.Int64, "end": pl.Float64, "censored": pl.Boolean},
+        orient="row",
+    )
+
+
+def with_truth(predictions: pl.DataFrame, lives: pl.DataFrame) -> pl.DataFrame:
+    """The predictions made before each life's end, beside the `truth` about the life left."""
+    return (
+        predictions.cast({"life": pl.Int64})
+        .unique(["unit", "life", "age"], keep="last", maintain_order=True)
+        .join(lives, on=["unit", "life"], maintain_order="left")
+        .with_columns(truth=pl.col("end") - pl.col("age"))
+        .filter(pl.col("truth") > 0)
+        .drop("end")
+    )

@@ -1,0 +1,1 @@
+"""Refitting a running fleet's model, and watching whether it still fits."""

@@ -1,0 +1,139 @@
+"""A consumer config: the model, the rules and the message mapping, and where Kafka is."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
+from streamprog.engine.fleet import Fleet
+from streamprog.engine.model import Model
+from streamprog.errors import InputError
+from streamprog.formats.config.environment import override
+from streamprog.formats.config.http_options import HttpOptions
+from streamprog.formats.config.kafka_options import KafkaOptions, Limits
+from streamprog.formats.config.refit_config import RefitOptions
+from streamprog.formats.documents import read_toml
+from streamprog.formats.key_types import ComparisonText, OneOrMore, Origin
+from streamprog.formats.messages.decoder import Decoder
+from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.formats.stored import model_file
+from streamprog.formats.stored.archive_options import ArchiveOptions
+from streamprog.formats.stored.versions import check_format
+from streamprog.readings.comparison import Comparison
+from streamprog.validation import Schema, validated
+
+FORMAT = 1
+_CLIENT_FILES = ("ssl_cafile", "ssl_certfile", "ssl_keyfile", "ssl_crlfile")
+
+
+class Config(Schema):
+    format: Annotated[int, Field(ge=1)] = FORMAT
+    model: Path | None = None
+    fleet: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    horizon: Annotated[float, Field(gt=0)] | None = None
+    origin: Origin | None = None
+    running_when: ComparisonText | None = None
+    where: Annotated[tuple[ComparisonText, ...], OneOrMore] = ()
+    reorder_window: Annotated[float, Field(ge=0)] | None = None
+    labels: Annotated[tuple[str, ...], OneOrMore] = ()
+    alerts: tuple[AlertRule, ...] = ()
+    message: MessageMapping = MessageMapping()
+    limits: Limits = Limits()
+    kafka: KafkaOptions = KafkaOptions()
+    http: HttpOptions = HttpOptions.model_validate({})
+    refit: RefitOptions = RefitOptions.model_validate({})
+    archive: ArchiveOptions | None = None
+
+    _source: Path = PrivateAttr(Path("config"))
+
+    @property
+    def source(self) -> Path:
+        return self._source
+
+    @property
+    def fleet_name(self) -> str | None:
+        return self.fleet or self.kafka.group or None
+
+    @property
+    def label_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.labels, *self.message.labels]))
+
+    def resolve(self, path: str | os.PathLike[str]) -> Path:
+        """A path written in the config, which counts from the config's own folder."""
+        return self._source.parent / os.path.expanduser(path)  # noqa: PTH111 (never raises)
+
+    def load_model(self) -> Model:
+        if self.model is None:
+            raise InputError(f'{self._source} names no model. Add: model = "model.json"')
+        path = self.resolve(self.model)
+        if not path.exists():
+            raise InputError(
+                f"{self._source}: there is no model file at {path}. Make it with `streamprog fit`, "
+                'or correct "model", which counts from the folder of the config.'
+            )
+        return model_file.load(path)
+
+    def client_settings(self) -> dict[str, Any]:
+        """`[kafka.client]`, with its files found."""
+        return {
+            key: str(self.resolve(str(value))) if key in _CLIENT_FILES else value
+            for key, value in self.kafka.client.items()
+        }
+
+    def make_fleet(self, model: Model) -> Fleet:
+        try:
+            return Fleet(
+                model,
+                self.alerts,
+                horizon=self.horizon,
+                origin=self.origin,
+                running_when=self.running_when,
+                reorder_window=self.reorder_window,
+                labels=self.label_names,
+                name=self.fleet_name,
+            )
+        except InputError as error:
+            raise InputError(f"{self._source}: {error}") from None
+
+    def columns(self, model: Model) -> tuple[str, ...]:
+        """The numbers that a reading brings: the model's inputs, and what `running_when` reads."""
+        condition = self.running_when
+        if condition is None:
+            return tuple(model.columns)
+        return tuple(dict.fromkeys([*model.inputs, Comparison.parse(condition).column]))
+
+    def decoder(self, model: Model, *, keep_other_signals: bool = False) -> Decoder:
+        columns = self.columns(model)
+        return Decoder(
+            self.message,
+            columns,
+            labels=self.label_names,
+            flags=[name for name in columns if name not in model.signals],
+            where=[Comparison.parse(text) for text in self.where],
+            most_bytes=self.limits.message_bytes,
+            keep_other_signals=keep_other_signals,
+        )
+
+    @field_validator("alerts")
+    @classmethod
+    def _check_rules(cls, rules: tuple[AlertRule, ...]) -> tuple[AlertRule, ...]:
+        return checked_rules(rules)
+
+
+def load_config(
+    path: str | os.PathLike[str], environment: Mapping[str, str] = os.environ
+) -> Config:
+    document = read_toml(path)
+    check_format(document.get("format", FORMAT), FORMAT, str(path))
+    used = override(document, environment, Config.model_fields)
+    config = validated(Config, document, f"{path} with {', '.join(used)}" if used else str(path))
+    config._source = Path(path).absolute()
+    if config.archive and "://" not in config.archive.path:
+        archive = config.archive.model_copy(
+            update={"path": str(config.resolve(config.archive.path))}
+        )
+        return config.model_copy(update={"archive": archive})
+    return config

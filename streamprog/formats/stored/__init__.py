@@ -1,0 +1,1 @@
+"""The versioned formats: model files, checkpoints, state records and the archive."""

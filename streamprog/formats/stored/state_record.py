@@ -1,0 +1,101 @@
+"""One unit's state as bytes, for the state topic and checkpoints.
+
+Little-endian: a header, the name in UTF-8, the row and the alert states as float64, the names of
+the rules and the extras as JSON, and a CRC-32 of all that.
+"""
+
+import json
+import struct
+import zlib
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamprog.engine.state.alert_state import ALERT_FIELDS
+from streamprog.engine.state.layout import HEADER_SIZE
+from streamprog.engine.state.unit_states import UnitStates
+from streamprog.errors import InputError
+from streamprog.formats.stored.versions import check_format
+
+STATE_FORMAT = 1
+_HEADER = struct.Struct("<H6sHIII")
+"""Format, structure, and the bytes of the name, the floats, the rules' names and the extras."""
+_CHECKSUM = struct.Struct("<I")
+_DAMAGED = "a unit's state is damaged. Restore it from a copy, or rebuild it from its history."
+
+
+class _Parts(NamedTuple):
+    layout: tuple[bytes, int, bytes]
+    """The structure, the bytes of floats and the rules' names: most records share them."""
+    name: bytes
+    floats: bytes
+    extras: bytes
+
+
+def encode_states(states: UnitStates) -> list[bytes]:
+    structure, rules = bytes.fromhex(states.structure), _json(states.rules)
+    alerts = states.alerts.reshape(len(states), len(states.rules) * ALERT_FIELDS)
+    records = []
+    for unit, row, extra in zip(
+        states.units, np.hstack([states.rows, alerts], dtype="<f8"), states.extras, strict=True
+    ):
+        parts = (unit.encode(), row.tobytes(), rules, _json(extra))
+        body = b"".join((_HEADER.pack(STATE_FORMAT, structure, *map(len, parts)), *parts))
+        records.append(body + _CHECKSUM.pack(zlib.crc32(body)))
+    return records
+
+
+def decode_states(records: Sequence[bytes]) -> UnitStates:
+    """All of the records, or an InputError."""
+    if not records:
+        return UnitStates("", [], np.empty((0, HEADER_SIZE)), (), np.empty((0, 0, 0)), [])
+    runs = groupby(map(_parts, records), key=lambda parts: parts.layout)
+    try:
+        return UnitStates.concatenate([_decode_alike(list(run)) for _, run in runs])
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        raise InputError(_DAMAGED) from None
+
+
+def _parts(record: bytes) -> _Parts:
+    end = len(record) - _CHECKSUM.size
+    if end < _HEADER.size:
+        raise InputError(_DAMAGED)
+    version, structure, name, floats, rules, extras = _HEADER.unpack_from(record)
+    if version != STATE_FORMAT:
+        check_format(version, STATE_FORMAT, "a unit's state")
+    floats_at = _HEADER.size + name
+    rules_at, extras_at = floats_at + floats, floats_at + floats + rules
+    if extras_at + extras != end or _CHECKSUM.pack(zlib.crc32(record[:end])) != record[end:]:
+        raise InputError(_DAMAGED)
+    layout = (structure, floats, record[rules_at:extras_at])
+    name = record[_HEADER.size : floats_at]
+    return _Parts(layout, name, record[floats_at:rules_at], record[extras_at:end])
+
+
+def _decode_alike(run: list[_Parts]) -> UnitStates:
+    structure, _, rule_names = run[0].layout
+    rules = _rules(rule_names)
+    floats = np.frombuffer(b"".join(parts.floats for parts in run), "<f8").reshape(len(run), -1)
+    width = floats.shape[1] - len(rules) * ALERT_FIELDS
+    return UnitStates(
+        structure.hex(),
+        [parts.name.decode() for parts in run],
+        floats[:, :width],
+        rules,
+        floats[:, width:].reshape(len(run), len(rules), ALERT_FIELDS),
+        [json.loads(parts.extras) if parts.extras else {} for parts in run],
+    )
+
+
+@lru_cache
+def _rules(names: bytes) -> tuple[str, ...]:
+    return tuple(json.loads(names)) if names else ()
+
+
+def _json(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode() if value else b""

@@ -1,0 +1,1 @@
+"""From files and frames of any kind to grids of cells."""

@@ -1,0 +1,1 @@
+"""The degradation models. `models.registry` names them."""

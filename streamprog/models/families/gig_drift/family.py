@@ -1,0 +1,197 @@
+"""A drift of the unit's own from an inverse Gaussian, after an unseen age (Yan et al. 2023)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat
+
+from streamprog.arrays import Floats
+from streamprog.compiled import address_of
+from streamprog.errors import InputError
+from streamprog.models.cores import for_each_state
+from streamprog.models.families.gig_drift import passage, steps
+from streamprog.models.families.gig_drift.em import refit_population
+from streamprog.models.families.gig_drift.fit import fit_population
+from streamprog.models.families.gig_drift.gig import Gig, log_weight, moment, support
+from streamprog.models.families.gig_drift.steps import BLOCK
+from streamprog.models.family import (
+    Condition,
+    Family,
+    FamilyContext,
+    FitOptions,
+    Fitted,
+    Kernels,
+    Simulated,
+)
+from streamprog.models.inference.paths import simulate_path
+from streamprog.readings.history import History
+from streamprog.validation import Schema, validated
+
+
+class GigDriftParameters(Schema):
+    """A list holds one value a channel; a single number serves them all."""
+
+    alpha: PositiveFloat | list[PositiveFloat]
+    beta: PositiveFloat | list[PositiveFloat]
+    kappa: PositiveFloat | list[PositiveFloat]
+    phi: float | list[float] = 0.0
+    tau: NonNegativeFloat = 0.0
+
+
+class GigDrift(Family):
+    """level = phi + drift * (tau + t) + kappa * sqrt(drift) * B(tau + t), read exactly.
+
+    Each channel of each unit draws its drift from an inverse Gaussian with mean alpha and variance
+    alpha ** 3 / beta. The unit fails when its first channel does.
+    """
+
+    name = "gig-drift"
+    multichannel = True
+
+    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
+        place = f"the parameters of {self.name}"
+        self.parameters = validated(GigDriftParameters, parameters, place).model_dump()
+        self.setting, self.channels = setting, _count_channels(self.parameters, setting)
+        self.table = table = np.zeros((self.channels, BLOCK))
+        """The constants, one row a channel."""
+        for column, name in enumerate(("alpha", "beta", "kappa", "phi", "tau")):
+            table[:, column] = self.parameters[name]
+        table[:, steps.DISPERSION] **= 2
+        table[:, steps.THRESHOLD] = setting.thresholds or math.inf
+        table[:, steps.SPREAD] = setting.spreads or 0.0
+        if not 1e-100 < table[:, : steps.PHI].min() <= table[:, : steps.PHI].max() < 1e100:
+            raise InputError(f"{place} are too large or small to compute with. Check their units.")
+        if self.channels > 1:
+            table[:, steps.TABULATE] = address_of(passage.tabulate)
+        self.constants = table.reshape(-1)
+        tabulate = passage.tabulate if self.channels == 1 else passage.tabulate_first
+        self.kernels = Kernels(steps.update, steps.crossed, tabulate)
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
+        return fit_population(cls, histories, options)
+
+    def refit(self, states: Floats) -> Fitted:
+        return refit_population(self, states)
+
+    def structure(self) -> dict[str, Any]:
+        return {"channels": self.channels, "start": self.setting.start and list(self.setting.start)}
+
+    def initial_state(self, age_known: bool = True) -> Floats:
+        blocks = np.zeros((self.channels, BLOCK))
+        if age_known and self.setting.start is not None:
+            blocks[:, [steps.AGE, steps.LEVEL, steps.PHASE]] = *self.setting.start, steps.AT_START
+        elif age_known:
+            blocks[:, steps.LEADS_IN] = 1.0
+        return blocks.reshape(-1)
+
+    def new_unit_state(self) -> Floats:
+        return self.initial_state()
+
+    def condition(self, states: Floats) -> Condition:
+        channel = np.zeros(len(states), np.int64)
+        if self.channels > 1:
+            channel[:] = for_each_state(passage.fill_likeliest, states, self.constants, 1)[0]
+        level, drift = np.empty((2, len(states)))
+        for index, constants in enumerate(self.table):
+            chosen = channel == index
+            blocks = states[chosen, index * BLOCK : (index + 1) * BLOCK]
+            read = blocks[:, steps.PHASE] == steps.RUNNING
+            level[chosen] = np.where(read, blocks[:, steps.LEVEL], np.nan)
+            drift[chosen] = for_each_state(passage.fill_drift, blocks, constants, 1)[0]
+        threshold, fleet_drift = self.table[:, [steps.THRESHOLD, steps.ALPHA]][channel].T
+        return Condition(channel, level, threshold, drift, fleet_drift, np.zeros(len(level), bool))
+
+    def log_likelihood(self, states: Floats) -> Floats:
+        each = for_each_state(steps.fill_log_likelihood, states, self.constants, self.channels)
+        summed: Floats = each.sum(axis=0)
+        return summed
+
+    def posterior(self, state: Floats) -> dict[str, Any]:
+        blocks = np.array(state).reshape(-1, BLOCK)
+        gigs = list(map(steps.posterior, blocks, self.table))
+        moments = {
+            "drift_mean": [moment(gig, 1.0) for gig in gigs],
+            "drift_var": [_variance(gig) for gig in gigs],
+            "inverse_drift_mean": [moment(gig, -1.0) for gig in gigs],
+            "level_mean": [level for level, _ in map(passage.last_known, blocks, self.table)],
+        }
+        return moments if self.channels > 1 else {name: one for name, (one,) in moments.items()}
+
+    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
+        both = np.array([state, state])
+        steps.update(both[1], self.constants, float(age), np.array(values, dtype=np.float64))
+        return float(np.diff(self.log_likelihood(both))[0])
+
+    def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
+        state, bands = np.array(state), []
+        for at in range(0, len(state), BLOCK):
+            block, constants = state[at:], self.constants[at:]
+            level, unseen = passage.last_known(block, constants)
+            elapsed = np.asarray(horizons) + unseen + passage.unread_for(state, at)
+            gig, dispersion = steps.posterior(block, constants), constants[steps.DISPERSION]
+            rises = _rise_quantiles(gig, dispersion, elapsed, np.asarray(probabilities))
+            bands.append(level + rises)
+        return np.array(bands)
+
+    def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated:
+        paths, lives = zip(
+            *(self._channel(row, ages, generator) for row in self.table), strict=True
+        )
+        return Simulated(np.column_stack(paths), min(lives))
+
+    def _channel(
+        self, constants: Floats, ages: Floats, generator: np.random.Generator
+    ) -> tuple[Floats, float]:
+        alpha, beta, dispersion, phi, tau, threshold, spread = constants[: steps.SPREAD + 1]
+        born, level = self.setting.start or (-tau, phi)
+        drift = generator.wald(alpha, beta)
+        distance = threshold + spread * generator.standard_normal() - level
+        scale = (distance if 0.0 < distance < math.inf else dispersion) / drift
+        rise, life = simulate_path(
+            ages - born, lambda t: drift * t, dispersion * drift, distance, scale, generator
+        )
+        return level + rise, born + life
+
+
+def _count_channels(parameters: dict[str, Any], setting: FamilyContext) -> int:
+    lengths = {name: len(value) for name, value in parameters.items() if isinstance(value, list)}
+    channels = len(setting.thresholds) or max([1, *lengths.values()])
+    for name, length in lengths.items():
+        if length != channels:
+            raise InputError(
+                f'the parameter "{name}" has {length} values, but the model has {channels} '
+                "signal(s). Give one for each signal, or a single number for all."
+            )
+    return channels
+
+
+def _nodes(gig: Gig, depth: float) -> tuple[Floats, Floats]:
+    """Drifts and their weights."""
+    offsets = np.linspace(*support(gig, depth), 400)
+    weights = np.exp([log_weight(gig, offset) for offset in offsets])
+    return gig.mode * np.exp(offsets), weights / weights.sum()
+
+
+def _variance(gig: Gig) -> float:
+    """From nodes: a difference of Bessel ratios has no digits left after a long history."""
+    drifts, weights = _nodes(gig, 60.0)
+    return float(weights @ (drifts - weights @ drifts) ** 2)
+
+
+def _rise_quantiles(gig: Gig, dispersion: float, elapsed: Floats, probabilities: Floats) -> Floats:
+    """By bisection on the mixture of normals over the drift; indexed [elapsed, probability]."""
+    from scipy.special import ndtr
+
+    drifts, weights = _nodes(gig, 16.0)
+    means = elapsed[:, None, None] * drifts
+    deviations = np.sqrt(dispersion * means) + 1e-300
+    low, high = (means - 8.0 * deviations).min(axis=2), (means + 8.0 * deviations).max(axis=2)
+    for _ in range(32):
+        middle = 0.5 * (low + high)
+        under = ndtr((middle[:, :, None] - means) / deviations) @ weights < probabilities
+        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    quantiles: Floats = 0.5 * (low + high)
+    return quantiles

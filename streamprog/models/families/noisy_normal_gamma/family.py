@@ -1,0 +1,202 @@
+"""The family as the engine and its users see it."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from streamprog.arrays import Floats
+from streamprog.errors import InputError, StreamprogWarning
+from streamprog.models.cores import for_each_state
+from streamprog.models.families.noisy_normal_gamma import grid, posterior, steps
+from streamprog.models.families.noisy_normal_gamma.fit import (
+    EDGE_WEIGHT,
+    OFF_THE_GRID,
+    fit_population,
+)
+from streamprog.models.families.noisy_normal_gamma.refit import refit_population
+from streamprog.models.families.noisy_normal_gamma.smoother import smoothed_given_drift
+from streamprog.models.family import (
+    Condition,
+    Family,
+    FamilyContext,
+    FitOptions,
+    Fitted,
+    Kernels,
+    Simulated,
+)
+from streamprog.models.inference.packed import Packed
+from streamprog.models.inference.paths import simulate_path
+from streamprog.models.predictive import predictive_by_updating
+from streamprog.models.rul.mixture import mixture_quantiles
+from streamprog.models.wiener.steps import AT_START, RUNNING
+from streamprog.readings.history import History
+from streamprog.validation import Schema, validated
+
+
+class NoisyNormalGammaParameters(Schema):
+    mu: float
+    kappa: PositiveFloat
+    v_eta: PositiveFloat
+    u_eta: PositiveFloat
+    v_gamma: PositiveFloat
+    u_gamma: PositiveFloat
+
+
+class Nodes(NamedTuple):
+    """One unit's posterior at each node. Variances are ratios to the diffusion."""
+
+    weight: Floats
+    noise: Floats
+    diffusion: Floats
+    level: Floats
+    level_ratio: Floats
+    drift: Floats
+    drift_ratio: Floats
+    covariance_ratio: Floats
+
+
+class NoisyNormalGamma(Family):
+    """level = drift * t + B(t) / sqrt(eta), and a reading adds N(0, 1 / gamma).
+
+    A unit draws eta and gamma from gammas with shapes v_eta and v_gamma and means u_eta and
+    u_gamma, and then its drift from N(mu, 1 / (kappa * eta)).
+    """
+
+    name = "noisy-normal-gamma"
+    channels = 1
+    kernels = Kernels(steps.update, steps.crossed, steps.tabulate)
+
+    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
+        if len(setting.thresholds) > 1:
+            raise InputError(f"{self.name} follows one signal. For several, use gig-drift.")
+        given = validated(NoisyNormalGammaParameters, parameters, f"the parameters of {self.name}")
+        self.parameters, self.setting = given.model_dump(), setting
+        self._centre = given.u_eta / given.u_gamma
+        if not (1e-150 < self._centre < 1e150 and max(given.v_eta, given.v_gamma) <= 1e9):
+            raise InputError(
+                "the parameters are too far apart in size to compute with. Keep v_eta and v_gamma "
+                "under 1e9, and u_eta within 150 powers of ten of u_gamma."
+            )
+        threshold = setting.threshold(0), setting.spread(0) ** 2
+        self.constants = np.array([*self.parameters.values(), *threshold])
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
+        return fit_population(cls, histories, options)
+
+    def refit(self, states: Floats) -> Fitted:
+        return refit_population(self, states)
+
+    def structure(self) -> dict[str, Any]:
+        """No parameter is in it, since each state remembers where its own grid lies."""
+        start = self.setting.start and list(self.setting.start)
+        return {"nodes": grid.NODES, "spacing": grid.SPACING, "start": start}
+
+    def initial_state(self, age_known: bool = True) -> Floats:
+        if age_known and self.setting.start is not None:
+            return self._known_level(AT_START)
+        return grid.blank_state(self._centre)
+
+    def new_unit_state(self) -> Floats:
+        return self._known_level(RUNNING)
+
+    def condition(self, states: Floats) -> Condition:
+        level, drift, _ = for_each_state(posterior.fill_condition, states, self.constants, 3)
+        units = len(level)
+        thresholds, fleet = np.full(units, self.setting.threshold(0)), self.parameters["mu"]
+        channel, healthy = np.zeros(units, np.int64), np.zeros(units, bool)
+        return Condition(channel, level, thresholds, drift, np.full(units, fleet), healthy)
+
+    def edge_weights(self, states: Floats) -> Floats:
+        """The weight of the heavier end of each unit's grid."""
+        rows = for_each_state(posterior.fill_condition, states, self.constants, 3)
+        return rows[2, :]
+
+    def log_likelihood(self, states: Floats) -> Floats:
+        return for_each_state(posterior.fill_log_likelihood, states, self.constants, 1).ravel()
+
+    def posterior(self, state: Floats) -> dict[str, Any]:
+        nodes, degrees = self._nodes(state)
+        weight, edge = nodes.weight, max(nodes.weight[0], nodes.weight[-1])
+        if edge > EDGE_WEIGHT:
+            warnings.warn(OFF_THE_GRID.format(whose="this unit"), StreamprogWarning, stacklevel=3)
+        level, drift = weight @ nodes.level, weight @ nodes.drift
+        by_level, by_drift = nodes.level - level, nodes.drift - drift
+
+        def covariance(ratio: Floats, between: Floats) -> float:
+            within = float(weight @ (ratio * nodes.diffusion))
+            tails = degrees / (degrees - 2.0) if degrees > 2.0 else math.inf
+            return (within and within * tails) + float(weight @ between)
+
+        moments = {
+            "drift_mean": drift,
+            "drift_var": covariance(nodes.drift_ratio, by_drift**2),
+            "level_mean": level,
+            "level_var": covariance(nodes.level_ratio, by_level**2),
+            "level_drift_cov": covariance(nodes.covariance_ratio, by_level * by_drift),
+            "eta_mean": weight @ (1.0 / nodes.diffusion),
+            "gamma_mean": weight @ (1.0 / (nodes.diffusion * nodes.noise)),
+            "p_below_threshold": steps.p_below_threshold(np.array(state), self.constants),
+            "grid_edge_weight": edge,
+        }
+        return {name: float(value) for name, value in moments.items()}
+
+    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
+        return predictive_by_updating(self, state, age, values)
+
+    def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
+        nodes, degrees = self._nodes(state, least=1e-9)
+        ahead = np.array(horizons, dtype=np.float64)[:, None]
+        growth = 1.0 + 2.0 * nodes.covariance_ratio + ahead * nodes.drift_ratio
+        scales = np.sqrt(nodes.diffusion * (nodes.level_ratio + ahead * growth))
+        centres = nodes.level + ahead * nodes.drift
+        return mixture_quantiles(nodes.weight, centres, scales, degrees, probabilities)[None]
+
+    def smooth(self, history: History) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of the true level at each reading, given them all."""
+        nodes, degrees = self._nodes(Packed([history]).states(self)[0], least=1e-9)
+        readings = np.array(history.values[:, 0])
+        start = self.setting.start if history.age_known else None
+        tails = degrees / (degrees - 2.0) if degrees > 2.0 else math.inf
+        # Measured from the readings, so that the squares of a high level do not swamp the rest.
+        offset, square = np.zeros((2, len(readings)))
+        for node in (Nodes(*each) for each in zip(*nodes, strict=True)):
+            path = smoothed_given_drift(history.ages, readings, start, float(node.noise))
+            intercept, coupling, ratio = path
+            own = intercept + coupling * node.drift - readings
+            variance = (ratio + coupling**2 * node.drift_ratio) * node.diffusion * tails
+            offset += node.weight * own
+            square += node.weight * (own**2 + variance)
+        return readings + offset, np.sqrt(square - offset**2)
+
+    def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated:
+        mu, kappa, v_eta, u_eta, v_gamma, u_gamma = self.parameters.values()
+        diffusion = v_eta / (u_eta * max(generator.gamma(v_eta), 1e-100))
+        noise = v_gamma / (u_gamma * max(generator.gamma(v_gamma), 1e-100))
+        drift = generator.normal(mu, math.sqrt(diffusion / kappa))
+        age, level = self.setting.origin()
+        distance = generator.normal(self.setting.threshold(0) - level, self.setting.spread(0))
+        usual = distance / mu if mu > 0.0 and 0.0 < distance < math.inf else 1.0
+        life = self.setting.typical_life or usual
+        rise, life = simulate_path(
+            ages - age, lambda time: drift * time, diffusion, distance, life, generator
+        )
+        return Simulated(generator.normal(level + rise, math.sqrt(noise))[:, None], age + life)
+
+    def _known_level(self, phase: float) -> Floats:
+        state = grid.blank_state(self._centre)
+        state[grid.AGE], state[grid.INTERCEPT : grid.COUPLING] = self.setting.origin()
+        state[grid.PHASE] = phase
+        return state
+
+    def _nodes(self, state: Floats, least: float = 0.0) -> tuple[Nodes, float]:
+        """Those with at least this weight, and their degrees of freedom."""
+        columns = np.empty((len(Nodes._fields), grid.NODES))
+        degrees = posterior.fill_nodes(np.array(state), self.constants, columns)
+        columns = columns[:, columns[0] >= least]
+        columns[0] /= columns[0].sum()
+        return Nodes(*columns), degrees

@@ -1,0 +1,1 @@
+"""A healthy stage in front of any family."""

@@ -1,0 +1,138 @@
+"""The compiled steps of `TwoStage`, and the layout of its constants.
+
+A state is the detector's, room for one reading, the inner family's state and, if the second stage
+is thinned, the inner state as of the last reading remembered. While a unit is healthy, each reading
+starts the inner state afresh, so the second stage is under way by the time that it is confirmed.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from streamprog.arrays import Floats
+from streamprog.compiled import address_of, call_step, copy, inlined, lean_kernel
+from streamprog.models.family import Family, Kernels
+from streamprog.models.rul.rul import Rul
+from streamprog.models.rul.table import CDF, COUNT, SLOPE, knot
+from streamprog.signals.onset.age import hazard_at, hazard_curves, wait_for
+from streamprog.signals.onset.detector import (
+    ACTIVE,
+    AGE,
+    AGE_KNOWN,
+    KEEP,
+    ORIGIN,
+    RESTART,
+    STOPPED,
+    level_of,
+    packed,
+    watch,
+)
+from streamprog.signals.onset.onset import OnsetDocument
+
+_UPDATE, _CROSSED, _TABULATE, _CHANNELS, _READING_AT, _INNER_AT, _THINNED, _BOUNDS = range(8)
+_RULES, _INNER, _BLANK, _KNOWN_AGE, _UNKNOWN_AGE, _DURATIONS = range(6)
+_PROBABILITY, _HAZARD, _DURATION, _DURATION_RATE, _DURATION_STRIDE = range(5)
+
+_SHARES = ndtr(np.linspace(-5.5, 5.5, 67))
+"""Where a healthy unit's table has its knots, as shares of the probability of ever failing."""
+
+
+def pack(inner: Family, onset: OnsetDocument, inner_at: int) -> Floats:
+    """The constants of the steps. They hold addresses, so they are good in this process only."""
+    parts = [
+        packed(onset, inner.channels),
+        inner.constants,
+        inner.initial_state(),
+        *hazard_curves(onset.age),
+        _durations(Rul(inner, inner.new_unit_state()), onset.sudden),
+    ]
+    reading_at = inner_at - inner.channels - inner.covariates
+    head = [*map(address_of, inner.kernels), inner.channels, reading_at, inner_at]
+    bounds = np.cumsum([_BOUNDS + len(parts) + 1, *map(len, parts)])
+    return np.concatenate([head, [onset.step is not None], bounds, *parts])
+
+
+def _durations(second_stage: Rul, sudden: float) -> Floats:
+    """Quantiles of the second stage's duration, with their derivatives by the probability."""
+    probabilities = (sudden + (1.0 - sudden) * second_stage.p_ever_fails) * _SHARES
+    durations = second_stage.quantile(np.maximum(probabilities - sudden, 0.0) / (1.0 - sudden))
+    densities = (1.0 - sudden) * second_stage.pdf(durations)
+    rates = np.divide(1.0, densities, out=np.zeros_like(densities), where=densities > 1e-300)
+    return np.ravel([probabilities, -np.log1p(-probabilities), durations, rates], "F")
+
+
+@inlined
+def _part(constants: Floats, which: int) -> Floats:
+    return constants[int(constants[_BOUNDS + which]) : int(constants[_BOUNDS + which + 1])]
+
+
+@inlined
+def _inner_state(state: Floats, constants: Floats) -> Floats:
+    start = int(constants[_INNER_AT])
+    return state[start : start + len(_part(constants, _BLANK))]
+
+
+@lean_kernel
+def _update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    verdict = watch(state, _part(constants, _RULES), age, values)
+    if verdict == STOPPED:
+        return math.nan
+    inner, thinned = _inner_state(state, constants), constants[_THINNED] != 0.0
+    remembered = state[len(state) - len(inner) :]
+    if verdict == RESTART:
+        copy(_part(constants, _BLANK), inner)
+    elif thinned:
+        copy(remembered, inner)
+    reading = state[int(constants[_READING_AT]) : int(constants[_INNER_AT])]
+    for index, value in enumerate(values[: len(reading)]):
+        steadied = thinned and index < constants[_CHANNELS] and not math.isnan(value)
+        reading[index] = level_of(state, index) if steadied else value
+    step, clock = int(constants[_UPDATE]), age - state[ORIGIN]
+    error = call_step(step, inner, _part(constants, _INNER), clock, reading)
+    for index in range(len(reading)):
+        reading[index] = 0.0
+    if thinned and verdict in (RESTART, KEEP):
+        copy(inner, remembered)
+    return error if state[ACTIVE] != 0.0 else math.nan
+
+
+@lean_kernel
+def _crossed(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    inner, clock = _inner_state(state, constants), age - state[ORIGIN]
+    return call_step(int(constants[_CROSSED]), inner, _part(constants, _INNER), clock, values)
+
+
+@lean_kernel
+def _tabulate(state: Floats, constants: Floats, resolution: float, table: Floats) -> float:
+    if state[ACTIVE] != 0.0 or _crossed(state, constants, state[AGE], table[:0]) != 0.0:
+        step, inner = int(constants[_TABULATE]), _inner_state(state, constants)
+        return call_step(step, inner, _part(constants, _INNER), resolution, table)
+    curve = _part(constants, _KNOWN_AGE if state[AGE_KNOWN] != 0.0 else _UNKNOWN_AGE)
+    _tabulate_healthy(curve, _part(constants, _DURATIONS), state[AGE], table)
+    return 0.0
+
+
+@lean_kernel
+def _tabulate_healthy(curve: Floats, durations: Floats, age: float, table: Floats) -> None:
+    """Add the wait for onset and the second stage's duration, quantile by quantile.
+
+    What brings an onset early, such as a heavy load, also shortens what follows. A few failures
+    cannot say by how much, and of all the ways to join the two this gives the widest sum.
+    """
+    hazard, count = hazard_at(curve, age), 0
+    for start in range(0, len(durations), _DURATION_STRIDE):
+        node = durations[start:]
+        wait, wait_rate = wait_for(curve, age, hazard, node[_HAZARD])
+        horizon = min(max(wait + node[_DURATION], 1e-250), 1e250)
+        at = knot(count)
+        table[at] = math.log(horizon)
+        if count == 0 or table[at] > table[knot(count - 1)]:
+            rate = wait_rate / (1.0 - node[_PROBABILITY]) + node[_DURATION_RATE]
+            table[at + CDF], table[at + SLOPE] = node[_PROBABILITY], horizon / max(rate, 1e-250)
+            count += 1
+    table[COUNT] = count
+    table[knot(count - 1) + CDF] = durations[len(durations) - _DURATION_STRIDE] / _SHARES[-1]
+
+
+KERNELS = Kernels(_update, _crossed, _tabulate)

@@ -1,0 +1,98 @@
+"""What a posterior says of a unit besides its RUL: its level, its moments and its path ahead."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from streamprog.arrays import Floats
+from streamprog.models.families.unit_curve.layout import AGE, AGE_UNKNOWN, READINGS
+from streamprog.models.families.unit_curve.population import SHIFTS, Population
+from streamprog.models.families.unit_curve.posterior import (
+    AMPLITUDE,
+    AMPLITUDE_VARIANCE,
+    COVARIANCE,
+    CURVE,
+    LEVEL,
+    LEVEL_VARIANCE,
+    WANDER_SCALE,
+    Mixtures,
+    moments,
+)
+
+CONDITION_DEPTH = 5.0
+_NEGLIGIBLE = 1e-12
+_HALVINGS = 60
+
+
+def condition(mixture: Mixtures, population: Population) -> Floats:
+    """Rows of levels, thresholds, drifts and the drifts of average units of the same age."""
+    grid, modes, (indexes, thresholds, _) = population.grid, mixture.modes, population.failure
+    ages, offsets = mixture.states[:, AGE], _offsets(population)
+    slopes = grid.slope(grid.log_rates[mixture.nodes], ages[mixture.units])
+    # Beyond its own life the average unit's curve means nothing, so it is held at its end.
+    log_rates = population.means[:, 0]
+    typical_ages = np.minimum(ages[:, None], grid.age_at(log_rates, population.curve_at_failure()))
+    amplitudes = np.sum(indexes * population.means[:, population.amplitudes], axis=1)
+    typical_drifts = amplitudes * grid.slope(log_rates, typical_ages)
+    level = mixture.mean(mixture.components[:, LEVEL] + offsets[modes])
+    shown = thresholds + offsets
+    return np.array(
+        [
+            np.where(mixture.states[:, READINGS] > 0, level, np.nan),
+            shown[0] + mixture.mean((shown - shown[0])[modes]),
+            mixture.mean(mixture.components[:, AMPLITUDE] * slopes),
+            mixture.mean(typical_drifts[mixture.units, modes]),
+        ]
+    )
+
+
+def posterior(mixture: Mixtures, population: Population, constants: Floats) -> dict[str, Any]:
+    """The moments of one unit's curve, and the probability of each mode."""
+    terms, shares, channels = moments(mixture, constants), mixture.shares, population.grid.channels
+    points = np.column_stack([population.grid.log_rates[mixture.nodes], terms.means])
+    means = shares @ points
+    variances = shares @ (points - means) ** 2
+    variances[1:] += shares @ np.diagonal(terms.covariances, axis1=1, axis2=2)
+    by_mode = np.bincount(mixture.modes, shares, len(population.shares))
+    stretches = SHIFTS if mixture.states[0, AGE_UNKNOWN] else 1
+    return {
+        "log_rate_mean": float(means[0]),
+        "log_rate_var": float(variances[0]),
+        "start_mean": means[1 : 1 + channels].tolist(),
+        "start_var": variances[1 : 1 + channels].tolist(),
+        "amplitude_mean": means[1 + channels :].tolist(),
+        "amplitude_var": variances[1 + channels :].tolist(),
+        "mode_probabilities": by_mode.reshape(-1, stretches).sum(axis=1).tolist(),
+    }
+
+
+def forecast(
+    mixture: Mixtures,
+    population: Population,
+    horizons: Floats,
+    probabilities: Floats,
+) -> Floats:
+    """Quantiles of one unit's index, indexed [horizon, probability]."""
+    grid, kept = population.grid, mixture.shares > _NEGLIGIBLE
+    rows, ahead = mixture.components[kept].T, np.asarray(horizons, dtype=np.float64)[:, None]
+    rises = grid.curve(grid.log_rates[mixture.nodes[kept]], mixture.states[0, AGE] + ahead)
+    rises -= rows[CURVE]
+    means = rows[LEVEL] + _offsets(population)[mixture.modes[kept]] + rises * rows[AMPLITUDE]
+    variances = rows[LEVEL_VARIANCE] + grid.wander * ahead * rows[WANDER_SCALE]
+    variances += rises * (2 * rows[COVARIANCE] + rises * rows[AMPLITUDE_VARIANCE])
+    spreads = np.sqrt(np.maximum(variances, 1e-200))
+    wanted = np.broadcast_to(probabilities, (len(ahead), len(probabilities)))
+    low = np.min(means - 9 * spreads, axis=1, keepdims=True)
+    high = np.max(means + 9 * spreads, axis=1, keepdims=True)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        below = ndtr((middle[..., None] - means[:, None]) / spreads[:, None]) @ mixture.shares[kept]
+        low, high = np.where(below < wanted, middle, low), np.where(below < wanted, high, middle)
+    return np.asarray((low + high) / 2)
+
+
+def _offsets(population: Population) -> Floats:
+    """What puts every mode's threshold at 1. A single channel is shown as it is."""
+    thresholds = population.failure.levels
+    return 1.0 - thresholds if population.grid.channels > 1 else np.zeros(len(thresholds))

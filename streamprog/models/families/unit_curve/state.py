@@ -1,0 +1,147 @@
+"""Taking a reading into a state. Nothing stored depends on the population's prior."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamprog.arrays import Floats, Ints
+from streamprog.compiled import hot_kernel, inner_kernel, kernel
+from streamprog.models.families.unit_curve.layout import (
+    AGE,
+    BEST_NODE,
+    CHANNELS,
+    FILTER_VARIANCE,
+    FILTERED,
+    FILTERED_CONSTANT,
+    LOG_DETERMINANT,
+    MEAN,
+    NODES,
+    NOISE,
+    PRODUCTS,
+    READINGS,
+    SQUARES,
+    WANDER,
+    WEIGHT,
+    at_channel,
+    at_node,
+    exponent_ratio,
+    first_exponent,
+    pack,
+    prior_start,
+    state_size,
+)
+from streamprog.models.families.unit_curve.population import MAX_EXPONENT, CurveGrid, Population
+from streamprog.readings.history import History
+
+_SMALL_EXPONENT = 1e-2
+
+
+@hot_kernel
+def curve_of(exponent: float) -> float:
+    # exp is twice as fast as expm1, and loses no more than two digits from here up.
+    if exponent < _SMALL_EXPONENT:
+        return math.expm1(exponent)
+    return math.exp(min(exponent, MAX_EXPONENT)) - 1.0
+
+
+@kernel
+def update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    prior = constants[prior_start(state, constants) :]
+    return _update(state, prior, age, values, np.empty(int(prior[NODES])))
+
+
+@inner_kernel
+def _update(state: Floats, prior: Floats, age: float, values: Floats, scratch: Floats) -> float:
+    """A reading that lacks a channel is passed over: all channels share one regression."""
+    channels = int(prior[CHANNELS])
+    for channel in range(channels):
+        if math.isnan(values[channel]):
+            return math.nan
+    variance = state[FILTER_VARIANCE] + prior[WANDER] * max(age - state[AGE], 0.0)
+    precision = 1.0 / (1.0 + variance)
+    gain = variance * precision
+    constant = 1.0 - state[FILTERED_CONSTANT]
+    weight = state[WEIGHT] + constant * constant * precision
+    # Running form: subtracting raw sums of squares loses every digit on long histories.
+    to_mean, to_squares = constant * precision / weight, precision * state[WEIGHT] / weight
+
+    departures, exponent = scratch, first_exponent(prior, age)
+    for node in range(len(departures)):
+        departures[node] = curve_of(exponent * exponent_ratio(prior, node))
+    filtered, means = state[at_node(prior, FILTERED, 0) :], state[at_node(prior, MEAN, 0) :]
+    for node in range(len(departures)):
+        innovation = departures[node] - filtered[node]
+        filtered[node] += gain * innovation
+        departures[node] = innovation - constant * means[node]
+        means[node] += to_mean * departures[node]
+
+    best, squares = int(state[BEST_NODE]), state[at_node(prior, SQUARES, 0) :]
+    leverage, error = departures[best] / squares[best], 0.0
+    for channel in range(channels):
+        innovation = values[channel] - state[at_channel(prior, FILTERED, channel)]
+        departure = innovation - constant * state[at_channel(prior, MEAN, channel)]
+        state[at_channel(prior, FILTERED, channel)] += gain * innovation
+        state[at_channel(prior, MEAN, channel)] += to_mean * departure
+        state[at_channel(prior, SQUARES, channel)] += to_squares * departure * departure
+        products = state[at_node(prior, PRODUCTS + channel, 0) :]
+        error += (departure - leverage * products[best]) / math.sqrt(prior[NOISE + channel])
+        for node in range(len(departures)):
+            products[node] += to_squares * departure * departures[node]
+    error /= math.sqrt(channels * (1.0 / to_squares + leverage * departures[best]))
+    for node in range(len(departures)):
+        squares[node] += to_squares * departures[node] * departures[node]
+
+    state[AGE], state[WEIGHT], state[FILTER_VARIANCE] = age, weight, gain
+    state[READINGS] += 1.0
+    state[FILTERED_CONSTANT] += gain * constant
+    state[LOG_DETERMINANT] += math.log1p(variance)
+    state[BEST_NODE] = _best_node(state, prior, scratch)
+    # The error is against the unit's own least-squares curve: the posterior would cost 30 times
+    # as much. That curve has three unknowns.
+    return error if state[READINGS] > 3.0 else math.nan
+
+
+@hot_kernel
+def _best_node(state: Floats, prior: Floats, explained: Floats) -> int:
+    squares = state[at_node(prior, SQUARES, 0) :]
+    for node in range(len(explained)):
+        explained[node] = 0.0
+    for channel in range(int(prior[CHANNELS])):
+        products = state[at_node(prior, PRODUCTS + channel, 0) :]
+        for node in range(len(explained)):
+            explained[node] += products[node] * (products[node] / squares[node])
+    best, most = len(explained) // 2, 0.0
+    if state[READINGS] > 2.0:
+        for node in range(len(explained)):
+            if explained[node] > most:
+                best, most = node, explained[node]
+    return best
+
+
+def states_of(grid: CurveGrid, histories: Sequence[History], stops: Sequence[Ints] = ()) -> Floats:
+    """Each history's final state; or its states after each of its rising `stops` readings."""
+    size = 1 + 2 * grid.channels
+    # Any population on this grid gives the same states.
+    anyone = Population(
+        grid, np.ones(grid.channels), np.ones(1), np.zeros((1, size)), np.eye(size)[None]
+    )
+    constants = pack(anyone)
+    stops = stops or [np.array([len(life.ages)]) for life in histories]
+    states, first = np.zeros((sum(map(len, stops)), state_size(grid))), 0
+    for life, counts in zip(histories, stops, strict=True):
+        ages, values = np.array(life.ages, float), np.array(life.values, float, order="C")
+        _run(constants, ages, values, counts, states[first : first + len(counts)])
+        first += len(counts)
+    return states
+
+
+@kernel
+def _run(constants: Floats, ages: Floats, values: Floats, stops: Ints, states: Floats) -> None:
+    state, done = np.zeros(states.shape[1]), 0
+    for row, stop in enumerate(stops):
+        for reading in range(done, stop):
+            update(state, constants, ages[reading], values[reading])
+        done = stop
+        for place in range(len(state)):
+            states[row, place] = state[place]

@@ -1,0 +1,1 @@
+"""RUL distributions: tabulating them, and reading quantiles and probabilities from the tables."""

@@ -1,0 +1,92 @@
+"""The counters and gauges that a process keeps about its own work on one fleet."""
+
+from collections.abc import Iterator
+from threading import Lock
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+COUNTERS = {
+    "readings": "Readings, by what became of them.",
+    "alert_events": "Alert events committed, by state.",
+    "messages": "Messages consumed and committed.",
+    "messages_rejected": "Messages set aside as unreadable, by reason.",
+    "messages_misrouted": "Messages with no key, or for a unit that another partition holds.",
+    "messages_lost": "Messages that expired unread and were skipped with --accept-gap.",
+    "messages_filtered": "Messages left to other fleets by `where`.",
+    "commits": "Transactions committed.",
+    "commit_duration_seconds": "Time spent committing.",
+    "restarts": "Times that the process dropped its clients and state and began again.",
+    "units_rebuilt": "Units rebuilt from the archive.",
+    "messages_archived": "Messages written to the archive.",
+    "refits": "Refits, by kind and outcome.",
+    "drift_detections": "Times that the drift detector has tripped.",
+}
+GAUGES = {
+    "partitions": "Partitions of the readings topic.",
+    "lag_messages": "Messages of a partition that are not yet committed.",
+    "broker_up": "1 while the broker answers.",
+    "restore_duration_seconds": "Time that the latest restore of state took.",
+    "last_commit_timestamp_seconds": "When the latest transaction was committed.",
+    "units_awaiting_rebuild": "Units that a late event has marked for a rebuild.",
+    "units_split": "Units whose readings arrive on more than one partition.",
+    "archive_lag_messages": "Messages of a partition that are not yet archived.",
+    "refit_interval_seconds": "The time between scheduled refits.",
+    "refit_duration_seconds": "Time that the latest refit took.",
+    "last_refit_timestamp_seconds": "When a refit last reached a decision.",
+    "model_promoted_timestamp_seconds": "When the model in use was promoted.",
+    "promotion_suspended": "1 while a rollback holds automatic promotion back.",
+    "model_drifting": "1 from a detection of drift until the next promotion.",
+    "prediction_error_mean": "Running mean of the standardised prediction errors; 0 is ideal.",
+    "prediction_error_sd": "Running spread of the standardised prediction errors; 1 is ideal.",
+    "calibration_failures": "Failed units whose earlier predictions have been scored.",
+    "calibration_coverage_ratio": "Share of scored 90 % intervals that held the true RUL.",
+    "calibration_error_ratio": "Mean relative error of the scored median RULs.",
+}
+
+Labels = tuple[tuple[str, str], ...]
+
+
+class ProcessMetrics(Collector):
+    """Named in COUNTERS and GAUGES, and exported as `streamprog_NAME` with a `fleet` label."""
+
+    def __init__(self, fleet: str) -> None:
+        self.fleet = fleet
+        self._lock = Lock()
+        self._values: dict[str, dict[Labels, float]] = {name: {} for name in COUNTERS | GAUGES}
+
+    def add(self, counter: str, amount: float = 1.0, **labels: object) -> None:
+        key = _key(labels)
+        with self._lock:
+            series = self._values[counter]
+            series[key] = series.get(key, 0.0) + amount
+
+    def set(self, gauge: str, value: float, **labels: object) -> None:
+        with self._lock:
+            self._values[gauge][_key(labels)] = float(value)
+
+    def drop(self, **labels: object) -> None:
+        """Stop exporting the gauges that carry these labels."""
+        wanted = frozenset(_key(labels))
+        with self._lock:
+            for name in GAUGES:
+                series = self._values[name]
+                self._values[name] = {k: v for k, v in series.items() if not wanted.issubset(k)}
+
+    def collect(self) -> Iterator[Metric]:
+        with self._lock:
+            values = {name: dict(series) for name, series in self._values.items() if series}
+        for name, series in values.items():
+            family: Metric
+            if name in COUNTERS:
+                family = CounterMetricFamily(f"streamprog_{name}", COUNTERS[name])
+            else:
+                family = GaugeMetricFamily(f"streamprog_{name}", GAUGES[name])
+            sample_name = family.name + ("_total" if name in COUNTERS else "")
+            for labels, value in series.items():
+                family.add_sample(sample_name, {"fleet": self.fleet, **dict(labels)}, value)
+            yield family
+
+
+def _key(labels: dict[str, object]) -> Labels:
+    return tuple(sorted((name, str(value)) for name, value in labels.items()))

@@ -1,0 +1,1 @@
+"""Detecting when degradation sets in, and the fleet's distribution of that age."""

@@ -1,0 +1,1 @@
+"""From raw sensors to channels: regimes, baselines, smoothing and fusion."""

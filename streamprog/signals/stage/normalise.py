@@ -1,0 +1,89 @@
+"""The stage's first step, which keeps no state: the transform and the operating regime."""
+
+import math
+
+from streamprog.arrays import Floats
+from streamprog.compiled import inner_kernel, lean_kernel
+from streamprog.signals.stage.layout import (
+    COVARIATES,
+    LOG,
+    REFERENCE_AT,
+    REGIMES,
+    REGIMES_AT,
+    RESPONDS,
+    RESPONSE_AT,
+    SETTINGS,
+    SIGNALS,
+)
+
+
+@lean_kernel
+def normalise(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    """Transform the signals and map them onto the reference regime. 1.0 for an unseen regime.
+
+    The regime's number takes the place of the first setting, for `reduce` to read.
+    """
+    signals = int(constants[SIGNALS])
+    if constants[LOG]:
+        for signal in range(signals):
+            values[signal] = math.log(values[signal]) if values[signal] > 0.0 else math.nan
+    if not constants[REGIMES]:
+        return 0.0
+    first_setting = signals + int(constants[COVARIATES])
+    settings = values[first_setting : first_setting + int(constants[SETTINGS])]
+    width = 2 * (len(settings) + signals)
+    first_regime, nearest, least, matches = int(constants[REGIMES_AT]), 0, math.inf, 0
+    for number in range(int(constants[REGIMES])):
+        distance = _distance(constants[first_regime + number * width :], settings)
+        if distance <= 1.0:
+            matches += 1
+            if distance < least:
+                nearest, least = number, distance
+    incomplete = False
+    for setting in settings:
+        incomplete |= math.isnan(setting)
+    if matches == 0 or (incomplete and (matches > 1 or constants[RESPONDS] > 0.0)):
+        # There is no telling how much of such a reading is wear, so none of it is used.
+        for signal in range(signals):
+            values[signal] = math.nan
+        return 1.0 if matches == 0 else 0.0
+    _standardise(constants, constants[first_regime + nearest * width :], settings, values)
+    settings[0] = nearest
+    return 0.0
+
+
+@inner_kernel
+def _place(regime: Floats, settings: Floats, which: int) -> float:
+    """Where a setting lies in a regime's box, from -1 to 1."""
+    low, high = regime[which], regime[len(settings) + which]
+    return float((2.0 * settings[which] - low - high) / (high - low))
+
+
+@inner_kernel
+def _distance(regime: Floats, settings: Floats) -> float:
+    farthest = 0.0
+    for which in range(len(settings)):
+        distance = abs(_place(regime, settings, which))
+        if distance > farthest:
+            farthest = distance
+    return farthest
+
+
+@inner_kernel
+def _standardise(constants: Floats, regime: Floats, settings: Floats, values: Floats) -> None:
+    signals, count = int(constants[SIGNALS]), len(settings)
+    term = int(constants[RESPONSE_AT])
+    for signal in range(signals):
+        expected = regime[2 * count + signal]
+        if constants[RESPONDS]:
+            for first in range(count):
+                expected += constants[term] * _place(regime, settings, first)
+                term += 1
+            for first in range(count):
+                for second in range(first, count):
+                    product = _place(regime, settings, first) * _place(regime, settings, second)
+                    expected += constants[term] * product
+                    term += 1
+        gain = regime[2 * count + signals + signal]
+        reference = constants[int(constants[REFERENCE_AT]) + signal]
+        values[signal] = reference + gain * (values[signal] - expected)

@@ -1,0 +1,191 @@
+"""The stage's second step, from signals to channels: fusion, bins, baseline and smoothing."""
+
+import math
+
+import numpy as np
+
+from streamprog.arrays import Floats
+from streamprog.compiled import inner_kernel, lean_kernel
+from streamprog.signals.stage.layout import (
+    BASELINE,
+    BASELINE_STATE_AT,
+    BIN,
+    BIN_AGE,
+    BIN_NUMBER,
+    BIN_READINGS,
+    BIN_SUMS,
+    CENTRE_AT,
+    CHANNELS,
+    COVARIATES,
+    FUSE,
+    FUSION_STATE_AT,
+    LOG,
+    NEW_UNTIL,
+    PRECISION_AT,
+    REGIMES,
+    RMS,
+    SIGNALS,
+    SMOOTHING_STATE_AT,
+    SMOOTHING_WEIGHT,
+    WEIGHTED,
+    WEIGHTS_AT,
+)
+
+_USUAL_LEVEL_WEIGHT = 0.1
+_MAX_SWEEPS = 50
+
+
+@lean_kernel
+def reduce(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    """Fuse, bin, subtract the baseline and smooth. Returns the result's age, or NaN for none."""
+    if constants[FUSE] and not _fuse(state[int(constants[FUSION_STATE_AT]) :], constants, values):
+        return math.nan
+    if constants[BIN]:
+        age = _bin(state, constants, age, values)
+        if math.isnan(age):
+            return age
+    channels = values[: int(constants[CHANNELS])]
+    if constants[BASELINE]:
+        _subtract_baseline(state[int(constants[BASELINE_STATE_AT]) :], constants, age, channels)
+    if constants[SMOOTHING_WEIGHT] < 1.0:
+        _smooth(state[int(constants[SMOOTHING_STATE_AT]) :], constants[SMOOTHING_WEIGHT], channels)
+    return age
+
+
+@inner_kernel
+def _bin(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    """Add a reading to its bin. If that closes the bin before, give that bin's means and age."""
+    inputs = int(constants[CHANNELS] + constants[COVARIATES])
+    number = np.floor(age / constants[BIN])
+    closes = number != state[BIN_NUMBER] and state[BIN_READINGS] > 0.0
+    closed_age = state[BIN_AGE] if closes else math.nan
+    for column in range(inputs):
+        total, count = BIN_SUMS + column, BIN_SUMS + inputs + column
+        value = values[column]
+        if closes:
+            values[column] = state[total] / state[count]
+            state[total] = state[count] = 0.0
+        if not math.isnan(value):
+            state[total] += value
+            state[count] += 1.0
+    if closes:
+        state[BIN_READINGS] = state[BIN_AGE] = 0.0
+    state[BIN_NUMBER] = number
+    state[BIN_READINGS] += 1.0
+    state[BIN_AGE] += (age - state[BIN_AGE]) / state[BIN_READINGS]
+    return float(closed_age)
+
+
+@inner_kernel
+def _fuse(state: Floats, constants: Floats, values: Floats) -> bool:
+    """Replace the signals by the channels. False if no signal of any use is present."""
+    signals, channels = int(constants[SIGNALS]), int(constants[CHANNELS])
+    usual, scratch = state[:signals], state[signals : 2 * signals]
+    centre = constants[int(constants[CENTRE_AT]) :]
+    if not _fill_in(usual, scratch, centre, constants[int(constants[PRECISION_AT]) :], values):
+        return False
+    if constants[FUSE] == WEIGHTED:
+        regime = values[signals + int(constants[COVARIATES])] if constants[REGIMES] else 0.0
+        skipped = int(regime) * channels * signals if 0.0 < regime < constants[REGIMES] else 0
+        weights = constants[int(constants[WEIGHTS_AT]) + skipped :]
+        for channel in range(channels):
+            total = 0.0
+            for signal in range(signals):
+                total += weights[channel * signals + signal] * (values[signal] - centre[signal])
+            scratch[channel] = total
+    else:
+        scratch[0] = _plain_mean(values[:signals], constants[FUSE] == RMS, constants[LOG] > 0.0)
+    for channel in range(channels):
+        values[channel] = scratch[channel]
+    for covariate in range(int(constants[COVARIATES])):
+        values[channels + covariate] = values[signals + covariate]
+    return True
+
+
+@inner_kernel
+def _fill_in(
+    usual: Floats, scratch: Floats, centre: Floats, precision: Floats, values: Floats
+) -> bool:
+    """Infer missing signals: each departs from this unit's usual level as the others suggest.
+
+    `usual` follows the unit's recent readings, less the fleet's centre. Dropping a signal instead
+    would move the channels by that signal's share of the wear.
+    """
+    signals = len(usual)
+    present = missing = 0
+    for signal in range(signals):
+        if math.isnan(values[signal]):
+            missing += 1
+        elif precision[signal * signals + signal] > 0.0:
+            present += 1
+    if not present:
+        return False
+    if missing:
+        _infer(usual, scratch, centre, precision, values)
+    for signal in range(signals):
+        usual[signal] += _USUAL_LEVEL_WEIGHT * (values[signal] - centre[signal] - usual[signal])
+    return True
+
+
+@inner_kernel
+def _infer(
+    usual: Floats, departures: Floats, centre: Floats, precision: Floats, values: Floats
+) -> None:
+    """The conditional mean of the missing departures, by Gauss-Seidel sweeps."""
+    signals = len(usual)
+    for signal in range(signals):
+        departure = values[signal] - centre[signal] - usual[signal]
+        departures[signal] = 0.0 if math.isnan(departure) else departure
+    for _ in range(_MAX_SWEEPS):
+        change = 0.0
+        for signal in range(signals):
+            row = signal * signals
+            if math.isnan(values[signal]) and precision[row + signal] > 0.0:
+                pull = 0.0
+                for other in range(signals):
+                    pull += precision[row + other] * departures[other]
+                departures[signal] -= pull / precision[row + signal]
+                change += pull * pull / precision[row + signal]
+        if change < 1e-6:
+            break
+    for signal in range(signals):
+        if math.isnan(values[signal]):
+            values[signal] = centre[signal] + usual[signal] + departures[signal]
+
+
+@inner_kernel
+def _plain_mean(signals: Floats, of_squares: bool, logged: bool) -> float:
+    """The mean of the signals as transformed, or the root mean square of them as they were read."""
+    total = 0.0
+    for signal in signals:
+        if not of_squares:
+            total += signal
+        else:
+            total += math.exp(2.0 * signal) if logged else signal * signal
+    mean = total / len(signals)
+    if not of_squares:
+        return mean
+    return 0.5 * math.log(mean) if logged else math.sqrt(mean)
+
+
+@inner_kernel
+def _subtract_baseline(state: Floats, constants: Floats, age: float, channels: Floats) -> None:
+    for channel in range(len(channels)):
+        count = len(channels) + channel
+        if math.isnan(channels[channel]):
+            continue
+        if state[count] == 0.0 and age > constants[NEW_UNTIL]:
+            state[count] = constants[BASELINE]
+        if state[count] < constants[BASELINE]:
+            state[count] += 1.0
+            state[channel] += (channels[channel] - state[channel]) / state[count]
+        channels[channel] -= state[channel]
+
+
+@inner_kernel
+def _smooth(state: Floats, weight: float, channels: Floats) -> None:
+    for channel in range(len(channels)):
+        if not math.isnan(channels[channel]):
+            if not math.isnan(state[channel]):
+                channels[channel] = state[channel] + weight * (channels[channel] - state[channel])
+            state[channel] = channels[channel]

@@ -1,0 +1,160 @@
+"""Finding operating regimes in the setting columns, and how each moves the signals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamprog.arrays import Bools, Floats, Ints
+from streamprog.errors import InputError
+from streamprog.readings.history import History
+from streamprog.signals.stage.schema import CONSTANT_WITHIN, Regimes
+
+_GAP = 0.04
+"""Clusters are parted by an empty stretch of this share of a setting's range."""
+_MARGIN = 0.25
+"""A box reaches this share of its width beyond the settings that were seen in it; twice as
+far if the signals do not respond to them, since nothing is then extrapolated."""
+_MAX_REGIMES = 64
+_LEAST_READINGS = 10
+_LEVEL_WEIGHT = 1e-3
+_READINGS_FOR_A_GAIN = 200
+
+
+class _Readings(NamedTuple):
+    signals: Floats
+    settings: Floats
+    lives: Ints
+
+
+class _Candidate(NamedTuple):
+    regimes: Regimes
+    cost: float
+
+
+def learn_regimes(histories: Sequence[History], signals: int, names: Sequence[str]) -> Regimes:
+    """Clusters of settings, a smooth response to them, both or neither: whichever BIC prefers."""
+    values = np.vstack([life.values for life in histories])
+    lives = np.repeat(np.arange(len(histories)), [len(life.ages) for life in histories])
+    settings = values[:, -len(names) :]
+    usable = ~np.isnan(settings).any(axis=1)
+    if usable.sum() < _LEAST_READINGS:
+        raise InputError(
+            f"regimes need at least {_LEAST_READINGS} readings with all of {', '.join(names)} "
+            f"filled in; there are {usable.sum()}. Add readings, or drop those settings."
+        )
+    spans = np.ptp(np.quantile(settings[usable], [0.002, 0.998], axis=0, method="nearest"), axis=0)
+    rows = np.flatnonzero(usable)
+    clusters = _clusters(settings, rows, _GAP * np.where(spans > 0, spans, 1e-9))
+    groupings = [[rows]]
+    # Stray settings, such as a typing error, belong to no cluster and so widen no box.
+    if sum(map(len, clusters)) >= 0.9 * len(rows):
+        rows = np.sort(np.concatenate(clusters))
+        groupings = [[rows], clusters] if 1 < len(clusters) <= _MAX_REGIMES else [[rows]]
+    readings = _Readings(values[rows, :signals], settings[rows], lives[rows])
+    candidates = [
+        _fit(readings, [np.searchsorted(rows, group) for group in groups], spans, responds)
+        for groups in groupings
+        for responds in (False, True)
+    ]
+    return min(candidates, key=lambda candidate: candidate.cost).regimes
+
+
+def _clusters(settings: Floats, rows: Ints, gaps: Floats) -> list[Ints]:
+    if len(rows) < _LEAST_READINGS:
+        return []
+    for column, gap in enumerate(gaps):
+        ordered = rows[np.argsort(settings[rows, column], kind="stable")]
+        cuts = np.flatnonzero(np.diff(settings[ordered, column]) > gap) + 1
+        if len(cuts):
+            return [c for part in np.split(ordered, cuts) for c in _clusters(settings, part, gaps)]
+    return [rows]
+
+
+def _fit(readings: _Readings, groups: list[Ints], spans: Floats, responds: bool) -> _Candidate:
+    groups = sorted(groups, key=len, reverse=True)
+    labels = np.empty(len(readings.lives), dtype=np.int64)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    low, high = _boxes(readings.settings, groups, spans, _MARGIN if responds else 2 * _MARGIN)
+    design = np.eye(len(groups))[labels]
+    if responds:
+        places = (2 * readings.settings - (low + high)[labels]) / (high - low)[labels]
+        first, second = np.triu_indices(places.shape[1])
+        design = np.hstack([design, places, places[:, first] * places[:, second]])
+    coefficients, cost = _regress(design, len(groups), readings)
+    means = coefficients[: len(groups)]
+    regimes = Regimes(
+        low=low.tolist(),
+        high=high.tolist(),
+        means=means.tolist(),
+        gains=_gains(readings.signals - design @ coefficients, groups, means).tolist(),
+        reference=means[0].tolist(),
+        response=coefficients[len(groups) :].T.tolist() if responds else None,
+    )
+    return _Candidate(regimes, cost)
+
+
+def _boxes(
+    settings: Floats, groups: list[Ints], spans: Floats, reach: float
+) -> tuple[Floats, Floats]:
+    low = np.array([settings[group].min(axis=0) for group in groups])
+    high = np.array([settings[group].max(axis=0) for group in groups])
+    least = np.where(spans > 0, _GAP / 2 * spans, 0.01 * np.abs(high).max(axis=0) + 1e-9)
+    margin = np.maximum(reach * (high - low), least)
+    return low - margin, high + margin
+
+
+def _regress(design: Floats, regimes: int, readings: _Readings) -> tuple[Floats, float]:
+    """Coefficients, one column a signal, and the BIC of all signals together.
+
+    The fit is to changes between a unit's successive readings, which are free of wear: a regime
+    that worn units favour would otherwise be credited with their wear. The levels count just
+    enough to settle what the changes leave open.
+    """
+    coefficients = np.zeros((design.shape[1], readings.signals.shape[1]))
+    cost = 0.0
+    for present, columns in _by_presence(readings.signals):
+        signals = readings.signals[present][:, columns]
+        varying = np.ptp(signals, axis=0) > 0
+        rows, targets = (
+            _changes_and_levels(table, readings.lives[present])
+            for table in (design[present], signals - signals[0])
+        )
+        solution = np.linalg.lstsq(rows.T @ rows, rows.T @ targets, rcond=1e-12)[0]
+        # A signal that the settings fix exactly leaves only rounding, which must not count.
+        squares = np.square(targets - rows @ solution).sum(axis=0)
+        squares = np.maximum(squares, 1e-12 * np.square(targets).sum(axis=0))[varying]
+        penalty = 2 * design.shape[1] * np.log(len(signals))
+        cost += float(np.sum(len(signals) * np.log(squares) + penalty))
+        solution[:regimes] += signals[0]
+        coefficients[:, columns] = solution
+    return coefficients, cost
+
+
+def _by_presence(signals: Floats) -> list[tuple[Bools, list[int]]]:
+    """Signals that are present in the same readings, which can share one regression."""
+    groups: dict[bytes, tuple[Bools, list[int]]] = {}
+    for column, present in enumerate(~np.isnan(signals.T)):
+        if present.any():
+            groups.setdefault(present.tobytes(), (present, []))[1].append(column)
+    return list(groups.values())
+
+
+def _changes_and_levels(table: Floats, lives: Ints) -> Floats:
+    changes = np.diff(table, axis=0)[np.diff(lives) == 0]
+    return np.vstack([changes, np.sqrt(_LEVEL_WEIGHT) * table])
+
+
+def _gains(residuals: Floats, groups: list[Ints], means: Floats) -> Floats:
+    """What makes a signal vary as much in each regime as in the first."""
+    gains = np.ones((len(groups), residuals.shape[1]))
+    for signal, column in enumerate(residuals.T):
+        spreads = [np.nanstd(column[g]) if np.isfinite(column[g]).any() else 0.0 for g in groups]
+        if max(spreads) <= CONSTANT_WITHIN * np.abs(means[:, signal]).max():
+            # The settings fix this signal. What is left is rounding, which a gate would guard.
+            gains[:, signal] = 0.0
+        elif min(spreads) > 1e-3 * max(spreads):
+            enough = np.array([len(group) >= _READINGS_FOR_A_GAIN for group in groups])
+            gains[enough, signal] = spreads[0] / np.array(spreads)[enough]
+    return gains
