@@ -11,10 +11,6 @@ It is a polars frame with a row for each reading or event, in the order in which
 - A Float64 column for each signal, null where it is missing, and String columns for labels.
 """
 
-from collections.abc import Iterable
-
-import polars as pl
-
 EVENTS = ("installed", "replaced", "recalibrated", "failed", "cleared", "retired")
 OPENING_EVENTS = EVENTS[:2]
 """These begin a life."""
@@ -42,10 +38,3 @@ ROW = "\x1frow"
 SOURCE = "\x1fsource"
 SLOT = "\x1fslot"
 """A row's position in the whole input; null for a row from a table that holds only events."""
-
-_NO_ROWS = pl.DataFrame(schema={"unit": pl.String, "time": pl.Float64, OFFSET: pl.Int64})
-
-
-def joined(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    """Frames end to end. Signals come and go over the years, so their columns may differ."""
-    return pl.concat([_NO_ROWS, *frames], how="diagonal_relaxed")

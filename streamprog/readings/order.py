@@ -9,7 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE, joined
+from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE
+from streamprog.readings.joining import joined
 from streamprog.readings.sorter import Sorter
 
 REBUILD, IMPORT = "rebuild", "import:"

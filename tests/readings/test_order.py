@@ -6,7 +6,8 @@ from polars.testing import assert_frame_equal
 
 from streamprog import Fleet
 from streamprog.evaluation.train_fleet import FIRST_DAY, simulate_train_fleet
-from streamprog.readings.frame import CONTROL, OFFSET, joined
+from streamprog.readings.frame import CONTROL, OFFSET
+from streamprog.readings.joining import joined
 from streamprog.readings.order import REBUILD, in_effect
 from tests.support.wearing import wear_model, wearing_fleet
 

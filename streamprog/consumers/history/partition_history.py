@@ -12,7 +12,8 @@ from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import IMPORT_NAME, Archive, refuse_gaps
 from streamprog.formats.stored.archive_options import ArchiveOptions
-from streamprog.readings.frame import CONTROL, OFFSET, joined
+from streamprog.readings.frame import CONTROL, OFFSET
+from streamprog.readings.joining import joined
 from streamprog.readings.order import IMPORT, REBUILD, imports_in, in_effect
 
 _ROWS_AT_ONCE = 250_000

@@ -16,7 +16,8 @@ from streamprog.fitting.holdout import shuffled
 from streamprog.fitting.refit.lives import Lives
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import read_life
-from streamprog.readings.frame import OFFSET, joined
+from streamprog.readings.frame import OFFSET
+from streamprog.readings.joining import joined
 
 
 def stored_lives(cluster: Cluster, model: Model) -> Lives:

@@ -65,7 +65,7 @@ def test_pacing_sends_each_message_when_it_is_due(monkeypatch, pace, times):
     clock = {"monotonic": lambda: now[0], "sleep": lambda s: now.__setitem__(0, now[0] + s)}
     monkeypatch.setattr(publish, "time", type("Clock", (), clock))
     messages = (publish.Outbound(b"a", b"{}", moment) for moment in (100, 110, 140))
-    batches = publish._batches(messages, pace.get("rate"), commit_policy.get("speed"))
+    batches = publish._batches(messages, pace.get("rate"), pace.get("speed"))
     assert [now[0] for batch in batches for _ in batch] == times
 
 
