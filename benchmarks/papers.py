@@ -12,6 +12,7 @@ from streamprog.models.families.gig_drift.family import GigDrift
 from streamprog.models.families.normal_gamma import NormalGamma
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import fit_family
 from streamprog.models.rul.rul import summarise
 from streamprog.readings.history import History
 
@@ -32,7 +33,9 @@ def laser_error(lasers: list[History]) -> float:
     """The relative error of the mean RUL, averaged within each left-out laser and then over all."""
     errors = []
     for laser in lasers:
-        fitted = GigDrift.fit([other for other in lasers if other is not laser], FitOptions())
+        fitted = fit_family(
+            GigDrift, [other for other in lasers if other is not laser], FitOptions()
+        )
         family = GigDrift(fitted.parameters, FamilyContext(thresholds=(LASER_THRESHOLD,)))
         levels = laser.values[:, 0]
         crossing = int(np.argmax(levels >= LASER_THRESHOLD))
@@ -49,7 +52,7 @@ def laser_error(lasers: list[History]) -> float:
 
 def yan_table_3(folder: Path) -> None:
     lasers = truncated_lasers(folder)
-    fitted = GigDrift.fit(lasers, FitOptions())
+    fitted = fit_family(GigDrift, lasers, FitOptions())
     show(
         "Yan, Wang and Ma 2023: gig-drift on the lasers",
         [{**fitted.parameters, "log-likelihood": fitted.log_likelihood}],
@@ -78,7 +81,7 @@ def shi_table_4(folder: Path) -> None:
         ("printed theta, the rest fitted", {"theta": printed["theta"]}),
         ("maximum likelihood", {}),
     ):
-        fitted = NormalGamma.fit(engines, replace(options, fixed=fixed))
+        fitted = fit_family(NormalGamma, engines, replace(options, fixed=fixed))
         found = {key: fitted.parameters[key] for key in printed}
         rows.append({"fit": name, **found, "log-likelihood": fitted.log_likelihood})
     show("Shi et al. 2025, Table 4: normal-gamma on C-MAPSS FD001", rows)

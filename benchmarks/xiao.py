@@ -11,6 +11,7 @@ from benchmarks.public_data import read_histories
 from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamma
 from streamprog.models.families.noisy_normal_gamma.posterior import NAMES
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
+from streamprog.models.registry import fit_family
 from streamprog.readings.history import History
 
 FROM_ZERO = FamilyContext(start=(0.0, 0.0))
@@ -31,14 +32,14 @@ def fit_lasers(folder: Path, draws: int) -> Fitted:
     lasers = read_histories(folder / "laser" / "laser.csv", "current_increase_pct")
     lasers = [replace(laser, ages=laser.ages / 1000.0) for laser in lasers]
     options = FitOptions(FROM_ZERO, options={"priors": "paper", "draws": draws})
-    return NoisyNormalGamma.fit(lasers, options)
+    return fit_family(NoisyNormalGamma, lasers, options)
 
 
 def xiao_table_1(_: Path) -> None:
     fleet = simulated_fleet()
-    NoisyNormalGamma.fit(fleet[:3], FitOptions(FROM_ZERO))
+    fit_family(NoisyNormalGamma, fleet[:3], FitOptions(FROM_ZERO))
     start = time.perf_counter()
-    fitted = NoisyNormalGamma.fit(fleet, FitOptions(FROM_ZERO))
+    fitted = fit_family(NoisyNormalGamma, fleet, FitOptions(FROM_ZERO))
     seconds = time.perf_counter() - start
     show("Xiao et al. 2020, Table 1: 100 units of 50 readings", _rows(fitted, {"truth": TRUTH}))
     chains = {key: fitted.diagnostics[key] for key in ("chains", "draws")}

@@ -47,7 +47,10 @@ class Model:
         """Every numeric column that the model reads."""
         self.horizon = self.document.horizon
         self.family = self._family()
-        self.initial_states = (self.family.initial_state(True), self.family.initial_state(False))
+        self.initial_states = (
+            self.family.initial_state("known age"),
+            self.family.initial_state("unknown age"),
+        )
         self.layout = RowLayout(self.preprocessor, self.initial_states)
 
     @property
@@ -102,7 +105,7 @@ class Model:
 
     def new_unit_life(self) -> Rul:
         """The distribution of a new unit's life."""
-        return Rul(self.family, self.family.new_unit_state(), self.document.widening)
+        return Rul(self.family, self.family.initial_state("new unit"), self.document.widening)
 
     def family_states(self, states: UnitStates) -> Floats:
         """The family's part of these states, for those where `states.ages` is finite."""
@@ -134,9 +137,9 @@ class Model:
                 f"{document.family} reads one channel, not {', '.join(preprocessor.channels)}. "
                 "Name one signal, fuse them in a stage, or choose gig-drift or unit-curve."
             )
-        setting = self._setting()
+        context = self._context()
         try:
-            family = family_class(self.parameters, setting)
+            family = family_class(self.parameters, context)
         except ValidationError as error:
             raise InputError(f"parameters: {error.errors()[0]['msg']}.") from None
         if family.channels > len(preprocessor.channels) or (
@@ -151,9 +154,9 @@ class Model:
             return family
         from streamprog.models.families.two_stage.family import TwoStage
 
-        return TwoStage(family, document.onset, setting)
+        return TwoStage(family, document.onset, context)
 
-    def _setting(self) -> FamilyContext:
+    def _context(self) -> FamilyContext:
         document, preprocessor = self.document, self.preprocessor
         threshold, spread, start = document.threshold, document.threshold_sd, document.start
         has_spread = threshold is not None and spread is not None

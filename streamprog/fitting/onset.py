@@ -9,8 +9,9 @@ import numpy as np
 from streamprog.errors import InputError
 from streamprog.fitting.onset_rules import compact, learn_rules
 from streamprog.fitting.paths import traces
-from streamprog.models.families.two_stage.family import second_stage_setting
+from streamprog.models.families.two_stage.family import second_stage_context
 from streamprog.models.family import Family, FitOptions, Fitted
+from streamprog.models.registry import fit_family
 from streamprog.readings.history import History
 from streamprog.signals.onset.age import fit_lifetime
 from streamprog.signals.onset.detector import KEEP, ONSET_AGE, ORIGIN, RESTART, STOPPED, watch_life
@@ -42,7 +43,7 @@ def fit_with_onset(
     if not histories:
         raise InputError("there are no readings from before a failure to find an onset in.")
     channels = histories[0].values.shape[1] - family_class.covariates
-    rules = learn_rules(histories, channels, options.setting.thresholds, spec)
+    rules = learn_rules(histories, channels, options.context.thresholds, spec)
     lives = [_cut(history, rules, channels) for history in histories]
     stages = [life.second_stage for life in lives if life.second_stage]
     if not stages:
@@ -51,9 +52,9 @@ def fit_with_onset(
             "that have degraded, lower `rise` in the spec's [onset] table, or remove that table."
         )
     onset = _document(rules, lives, stages, channels)
-    setting = second_stage_setting(options.setting, onset, channels)
+    context = second_stage_context(options.context, onset, channels)
     try:
-        fitted = family_class.fit(stages, replace(options, setting=setting))
+        fitted = fit_family(family_class, stages, replace(options, context=context))
     except InputError as error:
         raise InputError(
             f"only the readings after onset count, in {len(stages)} of {len(lives)} lives: {error}"

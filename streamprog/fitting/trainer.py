@@ -14,7 +14,7 @@ from streamprog.fitting.onset import fit_with_onset
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
-from streamprog.models.registry import family_named
+from streamprog.models.registry import family_named, fit_family
 
 FIT_FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)
 """What a family may raise on data that do not suit it. Another family may still do."""
@@ -39,13 +39,13 @@ class Trainer:
     def fit(self, spec: Spec, *, quick: bool) -> tuple[Model, dict[str, Any]]:
         """The model and its diagnostics. An open time scale goes to the lowest BIC."""
         training = self.training(spec)
-        setting = _setting(training, spec)
+        context = _context(training, spec)
         fits: dict[str, tuple[Fitted, dict[str, Any] | None]] = {}
         faults = []
         for scale in time_scales(spec):
             self.progress(f"{spec.family}, {scale} time scale")
             options = FitOptions(
-                setting, scale, spec.fixed, spec.options, spec.seed, quick, self.progress
+                context, scale, spec.fixed, spec.options, spec.seed, quick, self.progress
             )
             try:
                 fits[scale] = _fit(training, spec, options)
@@ -60,7 +60,7 @@ class Trainer:
         record = _diagnostics(fitted) | {"time_scale": scale, "bic": bics[scale]}
         if len(bics) > 1:
             record["bic_by_time_scale"] = bics
-        keys = _setting_keys(training, spec, setting)
+        keys = _context_keys(training, spec, context)
         keys |= {"parameters": fitted.parameters, "onset": onset}
         return Model({"format": 1, "family": spec.family, **training.keys, **keys}), _finite(record)
 
@@ -71,10 +71,10 @@ def _fit(
     family = family_named(spec.family)
     if spec.onset:
         return fit_with_onset(family, training.histories, options, spec.onset)
-    return family.fit(training.histories, options), None
+    return fit_family(family, training.histories, options), None
 
 
-def _setting(training: Training, spec: Spec) -> FamilyContext:
+def _context(training: Training, spec: Spec) -> FamilyContext:
     """What the family is told besides the histories, on the channels' rising scale."""
     given = spec.start
     start = (given.time, training.preprocessor.to_channels(given.level)[0]) if given else None
@@ -82,21 +82,21 @@ def _setting(training: Training, spec: Spec) -> FamilyContext:
     return FamilyContext(levels, spreads, start, training.lifetime.median, training.typical_level)
 
 
-def _setting_keys(training: Training, spec: Spec, setting: FamilyContext) -> dict[str, Any]:
+def _context_keys(training: Training, spec: Spec, context: FamilyContext) -> dict[str, Any]:
     """The same for the model file, where levels are in the user's units."""
     preprocessor, lives = training.preprocessor, training.histories
     threshold, spread = list(spec.threshold), list(spec.threshold_sd)
-    if setting.thresholds and not threshold:
-        threshold = preprocessor.to_user(setting.thresholds).tolist()
-        spread = preprocessor.spreads_to_user(setting.thresholds, setting.spreads).tolist()
+    if context.thresholds and not threshold:
+        threshold = preprocessor.to_user(context.thresholds).tolist()
+        spread = preprocessor.spreads_to_user(context.thresholds, context.spreads).tolist()
     return {
         "threshold": _one_or_all(threshold),
         "threshold_sd": _one_or_all(spread),
         "direction": _one_or_all(training.keys["direction"]),
         "start": spec.start and spec.start.model_dump(),
         "horizon": spec.horizon or training.horizon,
-        "typical_life": setting.typical_life,
-        "typical_level": setting.typical_level,
+        "typical_life": context.typical_life,
+        "typical_level": context.typical_level,
         "age_range": (min(life.ages[0] for life in lives), max(life.ages[-1] for life in lives)),
     }
 

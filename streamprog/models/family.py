@@ -2,16 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.compiled import Step
 from streamprog.errors import InputError
-from streamprog.readings.history import History
 
 FAILED_BELOW = 1e-9
 """A unit has failed once P(level < threshold) is under this."""
@@ -19,6 +19,8 @@ FAILED_SCORE = 5.9978070150076865
 """A level this many standard deviations past the threshold is below it with `FAILED_BELOW`."""
 LARGEST_READING = 1e100
 """Kernels clip readings here, so that their squares stay finite."""
+
+Start = Literal["known age", "unknown age", "new unit"]
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,20 @@ class FamilyContext:
         age, level = self.start or (0.0, self.typical_level[0] if self.typical_level else 0.0)
         return float(age), float(level)
 
+    def structure(self) -> dict[str, Any]:
+        """The part that states depend on, for `Family.structure`."""
+        return {"start": self.start and list(self.start)}
+
+    def check_one_signal(self, family: str) -> None:
+        if len(self.thresholds) > 1:
+            raise InputError(f"{family} follows one signal. For several, use gig-drift.")
+
 
 @dataclass(frozen=True)
 class FitOptions:
     """The user's choices for a fit."""
 
-    setting: FamilyContext = FamilyContext()
+    context: FamilyContext = FamilyContext()
     time_scale: str = "linear"
     fixed: Mapping[str, Any] = field(default_factory=dict)
     """Parameters to hold at these values."""
@@ -107,6 +117,15 @@ class Condition(NamedTuple):
     healthy: Bools
     """True before onset."""
 
+    @classmethod
+    def degrading(
+        cls, level: Floats, threshold: ArrayLike, drift: Floats, fleet_drift: ArrayLike
+    ) -> "Condition":
+        """For units past any onset, on the first channel. A single number serves all units."""
+        threshold, fleet_drift = np.full(len(level), threshold), np.full(len(level), fleet_drift)
+        channel, healthy = np.zeros(len(level), np.int64), np.zeros(len(level), bool)
+        return cls(channel, level, threshold, drift, fleet_drift, healthy)
+
 
 class Simulated(NamedTuple):
     """One unit drawn from the model."""
@@ -122,6 +141,7 @@ class Family(ABC):
 
     A unit's state is a float64 vector that leaves out the prior wherever the mathematics allows.
     Methods that take `states` take a matrix of them, whose rows need not be adjacent in memory.
+    Fitting is not here, but in the module that `models.registry` names for the family.
     """
 
     name: ClassVar[str]
@@ -131,36 +151,29 @@ class Family(ABC):
     learns_threshold: ClassVar[bool] = False
     """True if the threshold is among the parameters, and so not in the `FamilyContext`."""
 
+    inner: "Family | None" = None
+    """The family that this one puts a healthy stage in front of."""
+    context: FamilyContext
     kernels: Kernels
     parameters: dict[str, Any]
     channels: int
     constants: Floats
-    """The parameters and the setting, packed for the kernels."""
+    """The parameters and the context, packed for the kernels."""
 
     @abstractmethod
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         """Check the parameters; raise pydantic's ValidationError or InputError if they are bad."""
-
-    @classmethod
-    @abstractmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        """Fit the population, or raise InputError naming what the data lack."""
-
-    @abstractmethod
-    def refit(self, states: Floats) -> Fitted:
-        """Refit, from states alone, the parameters that leave `structure` as it is."""
 
     @abstractmethod
     def structure(self) -> dict[str, Any]:
         """The values that states depend on. States stay exact while these do not change."""
 
     @abstractmethod
-    def initial_state(self, age_known: bool = True) -> Floats:
-        """The state before any reading. If the age is unknown, ages count from the first one."""
+    def initial_state(self, start: Start) -> Floats:
+        """The state before any reading.
 
-    @abstractmethod
-    def new_unit_state(self) -> Floats:
-        """A state whose RUL is the life of a new unit."""
+        At an "unknown age", ages count from the first reading. The RUL of a "new unit" is its life.
+        """
 
     @abstractmethod
     def condition(self, states: Floats) -> Condition: ...
@@ -172,10 +185,6 @@ class Family(ABC):
     @abstractmethod
     def posterior(self, state: Floats) -> dict[str, Any]:
         """The posterior's moments by name."""
-
-    @abstractmethod
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        """The log density of a next reading."""
 
     @abstractmethod
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:

@@ -79,7 +79,7 @@ def test_family_that_cannot_fit_drops_out_with_its_reason(monkeypatch):
     def refuse(*_):
         raise InputError("not today.")
 
-    monkeypatch.setattr(family_named("gig-drift"), "fit", refuse)
+    monkeypatch.setattr("streamprog.models.families.gig_drift.fit.fit", refuse)
     candidates = streamprog.fit(wiener_fleet(), threshold=10).document.fit["selection"][
         "candidates"
     ]

@@ -11,7 +11,7 @@ import pytest
 from streamprog.engine.model import Model
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
-from streamprog.models.registry import FAMILIES
+from streamprog.models.registry import FAMILIES, fit_family
 from streamprog.readings.history import History
 
 PROBABILITIES = [0.05, 0.5, 0.95]
@@ -33,6 +33,8 @@ class Example:
     units: int = 200
     options: dict = field(default_factory=dict)
     """The family's own options for a fit."""
+    density_tolerance: float = 1e-6
+    """How far a reading's log density may be from the one in densities.py."""
 
     @cached_property
     def model(self):
@@ -70,12 +72,12 @@ class Example:
     def fit(self, histories, **choices):
         start = self.document.get("start")
         options = {
-            "setting": FamilyContext(start=start and (start["time"], start["level"])),
+            "context": FamilyContext(start=start and (start["time"], start["level"])),
             "time_scale": self.document["parameters"].get("time_scale", "linear"),
             "options": self.options,
             "quick": True,
         }
-        return type(self.family).fit(histories, FitOptions(**options | choices))
+        return fit_family(type(self.family), histories, FitOptions(**options | choices))
 
 
 def first(history, readings):

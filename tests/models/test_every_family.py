@@ -14,6 +14,7 @@ from streamprog.models.inference.packed import Packed
 from streamprog.models.registry import FAMILIES
 from streamprog.models.rul.rul import Rul, summarise
 from streamprog.readings.history import History
+from tests.models import densities
 from tests.models.suite import PROBABILITIES, examples_of, first, over_examples
 
 
@@ -63,21 +64,21 @@ def test_ninety_percent_intervals_cover_ninety_percent_of_simulated_units(exampl
 
 
 @over_examples()
-def test_predictive_is_the_increment_of_the_log_likelihood(example):
-    history = example.fleet[0][0]
-    for count in (1, 2, 9):
-        states = example.states([first(history, count), first(history, count + 1)])
-        increment = np.diff(example.family.log_likelihood(states))[0]
-        age, values = history.ages[count], history.values[count]
-        predictive = example.family.log_predictive(states[0], age, values)
-        assert predictive == pytest.approx(increment, abs=1e-6)
+def test_each_reading_adds_its_predictive_density_to_the_log_likelihood(example):
+    density = getattr(densities, example.family.name.replace("-", "_"))
+    histories = [first(example.fleet[0][0], count) for count in (2, 3, 9, 10)]
+    expected = [density(example.document, history) for history in histories]
+    found = example.family.log_likelihood(example.states(histories))
+    assert np.diff(found, prepend=0) == pytest.approx(
+        np.diff(expected, prepend=0), abs=example.density_tolerance
+    )
 
 
 @over_examples()
 def test_prediction_errors_are_standard_normal(example):
     family, errors = example.family, []
     for history in example.fleet[0][:100]:
-        state = family.initial_state()
+        state = family.initial_state("known age")
         for age, values in zip(history.ages[:20], history.values, strict=False):
             errors.append(family.kernels.update(state, family.constants, age, values.copy()))
     assert abs(np.nanmean(errors)) < 0.1

@@ -8,6 +8,7 @@ import pytest
 
 from streamprog.errors import InputError
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import refit_family
 from streamprog.models.rul.rul import summarise
 from tests.models.suite import PROBABILITIES, first, over_examples
 
@@ -57,7 +58,7 @@ def test_fit_recovers_the_parameters(example):
 @over_examples(having="refitted")
 def test_refit_from_states_alone_finds_the_population_and_keeps_the_structure(example):
     stale = example.model.replace(parameters=example.document["parameters"] | example.refitted)
-    refitted = stale.family.refit(Packed(example.fleet[0]).states(stale.family))
+    refitted = refit_family(stale.family, Packed(example.fleet[0]).states(stale.family))
     assert refitted.converged
     check_recovered(example, refitted.parameters, example.refitted)
     assert stale.replace(parameters=refitted.parameters).structure == stale.structure

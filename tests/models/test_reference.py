@@ -72,7 +72,7 @@ def test_gig_drift_is_exact_after_a_million_readings():
     dispersion = case["kappa"] ** 2
     parameters = {"alpha": 1.0, "beta": 1.0, "kappa": case["kappa"]}
     family = GigDrift(parameters, FamilyContext(thresholds=(case["distance_to_threshold"],)))
-    state = family.initial_state(age_known=False)
+    state = family.initial_state("unknown age")
     state[steps.PHASE] = steps.RUNNING
     state[steps.STEPS], state[steps.SPAN] = -2 * order - 1, (rate - 1) * dispersion
     state[steps.SCATTER] = (inverse_rate - 1) * dispersion

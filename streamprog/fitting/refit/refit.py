@@ -11,6 +11,7 @@ from streamprog.fitting.refit.gate import LIKELIHOOD, Decision, GateScores, judg
 from streamprog.fitting.refit.lives import Lives
 from streamprog.fitting.trainer import FIT_FAILURES
 from streamprog.formats.config.refit_config import RefitOptions
+from streamprog.models.registry import refit_family
 
 _SHRINKING = 0.6
 _LEAST_SHARE_ENDED = 0.2
@@ -38,7 +39,7 @@ def quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
 
 def refitted(model: Model, lives: Lives) -> Model:
     """The model with a population fitted to these lives. No gate has seen it."""
-    fitted, record = model.family.refit(lives.states), provenance(model)
+    fitted, record = refit_family(model.family, lives.states), provenance(model)
     fixed = record.get("spec", {}).get("fixed", {})
     ended = int(lives.table["ended"].sum())
     candidate = model.replace(

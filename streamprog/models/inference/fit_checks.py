@@ -133,7 +133,7 @@ def search_warnings(best: Maximum, steps: Floats) -> list[str]:
 
 
 def _check_channel(histories: list[History], options: FitOptions, channel: int, name: str) -> None:
-    start, steps, varies = options.setting.start, 0, False
+    start, steps, varies = options.context.start, 0, False
     for history in histories:
         present = ~np.isnan(history.values[:, channel])
         levels = history.values[present, channel]

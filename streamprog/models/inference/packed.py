@@ -24,7 +24,7 @@ class Packed:
 
     def states(self, family: Family, step: Step | None = None) -> Floats:
         """Each unit's state after all its readings. `step` stands in for the family's update."""
-        blanks = np.array([family.initial_state(False), family.initial_state(True)])
+        blanks = np.array([family.initial_state("unknown age"), family.initial_state("known age")])
         states = blanks[self.age_known.astype(np.intp)]
         address = address_of(step or family.kernels.update)
 

@@ -1,56 +1,22 @@
-"""EM for a population, from its units' states alone."""
+"""One step of EM for a population, from its units' states alone."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.compiled import lean_kernel
 from streamprog.models.cores import for_each_state
-from streamprog.models.family import Fitted
-from streamprog.models.inference.estimation import settle
-from streamprog.models.inference.fit_checks import NOTHING_TO_REFIT, PRIOR_UNITS
 from streamprog.models.wiener import steps
+from streamprog.models.wiener.family import WienerFamily
 from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
 from streamprog.models.wiener.population import Population
-
-if TYPE_CHECKING:
-    from streamprog.models.wiener.family import WienerFamily
 
 _LARGEST_SHAPE = 1e6
 
 
-def refit_population(family: "WienerFamily", states: Floats) -> Fitted:
-    """Everything but the clock and the noise ratio, shrunk towards `family`'s own values."""
-    free = 4 if math.isfinite(family.population.shape) else 3
-    states = states[(states[:, INFORMATION] > 0.0) & np.isfinite(states).all(axis=1)]
-    if not len(states):
-        return Fitted(family.parameters, True, 0.0, free, warnings=[NOTHING_TO_REFIT])
-    # EM never leaves a spread of exactly 0, so it starts from one too small to matter.
-    resolution = 1.0 / float(np.median(states[:, INFORMATION]))
-    anchor = family.population._replace(ratio=max(family.population.ratio, 1e-3 * resolution))
-    unit = math.sqrt(anchor.diffusion * (anchor.ratio + resolution))
-
-    def encode(population: Population) -> Floats:
-        return np.array([population.mean / unit, *np.log(population[4 : 3 + free])])
-
-    def decode(point: Floats) -> Population:
-        positive = dict(
-            zip(("ratio", "diffusion", "shape"), np.exp(point[1:]).tolist(), strict=False)
-        )
-        return anchor._replace(mean=float(point[0] * unit), **positive)
-
-    def step(point: Floats) -> Floats:
-        return encode(em_step(family, states, decode(point), anchor, PRIOR_UNITS))
-
-    point, settled = settle(step, encode(anchor))
-    refitted = type(family)(family.parameters_of(decode(point)), family.setting)
-    return Fitted(refitted.parameters, settled, float(refitted.log_likelihood(states).sum()), free)
-
-
 def em_step(
-    family: "WienerFamily", states: Floats, now: Population, anchor: Population, weight: float
+    family: WienerFamily, states: Floats, now: Population, anchor: Population, weight: float
 ) -> Population:
     """One step from `now`, with `weight` imaginary units drawn from `anchor` among the real."""
     constants = np.concatenate([now, family.constants[len(now) :]])

@@ -2,22 +2,20 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from streamprog.arrays import Floats
-from streamprog.errors import InputError
 from streamprog.models.cores import for_each_state
 from streamprog.models.family import (
     Condition,
     Family,
     FamilyContext,
-    FitOptions,
-    Fitted,
     Kernels,
     Simulated,
+    Start,
 )
 from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.inference.paths import simulate_path
@@ -33,13 +31,10 @@ from streamprog.models.wiener.clock import (
     rate_moments,
     time_to_gain,
 )
-from streamprog.models.wiener.em import refit_population
 from streamprog.models.wiener.filter import INTERCEPT, level_spread
-from streamprog.models.wiener.fit import fit_population
 from streamprog.models.wiener.passage import below_threshold
 from streamprog.models.wiener.population import ClockParameters, Population
 from streamprog.models.wiener.scales import Scales
-from streamprog.readings.history import History
 from streamprog.validation import validated
 
 
@@ -56,14 +51,13 @@ class WienerFamily(Family):
     """Where a fit looks first for the noise of a reading, over the diffusion of one step."""
     shape_guess: ClassVar[float]
 
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
-        if len(setting.thresholds) > 1:
-            raise InputError(f"{self.name} follows one signal. For several, use gig-drift.")
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
+        context.check_one_signal(self.name)
         document = validated(self.schema, parameters, f"the parameters of {self.name}")
-        self.parameters, self.setting = document.model_dump(), setting
+        self.parameters, self.context = document.model_dump(), context
         self.population = population = self.population_of(document).checked()
-        self._threshold, self._spread = setting.threshold(0), setting.spread(0)
-        self._life = setting.typical_life or self._life_of_an_average_unit()
+        self._threshold, self._spread = context.threshold(0), context.spread(0)
+        self._life = context.typical_life or self._life_of_an_average_unit()
         rates = rate_moments(population.kind, population.theta, self._life)
         self.constants = np.array(
             [*population, self._threshold, self._spread**2, self._life, *rates]
@@ -87,37 +81,25 @@ class WienerFamily(Family):
     def variance_axes(start: Parameters, scales: Scales) -> list[Axis]:
         """How a fit moves every parameter but `theta` and `mu`."""
 
-    @classmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        return fit_population(cls, histories, options)
-
-    def refit(self, states: Floats) -> Fitted:
-        return refit_population(self, states)
-
     def structure(self) -> dict[str, Any]:
-        start = self.setting.start and list(self.setting.start)
-        population = self.population
-        return {**population.clock_parameters(), "noise_ratio": population.noise, "start": start}
+        noise = {"noise_ratio": self.population.noise}
+        return self.population.clock_parameters() | noise | self.context.structure()
 
-    def initial_state(self, age_known: bool = True) -> Floats:
+    def initial_state(self, start: Start) -> Floats:
         state = np.zeros(steps.STATE_SIZE)
-        if not age_known:
+        if start == "new unit":
+            state[steps.AGE], state[INTERCEPT] = self.context.origin()
+            state[steps.PHASE] = steps.RUNNING
+        elif start == "unknown age":
             state[steps.HIDDEN_AGE] = 0.0 if self.population.kind == LINEAR else 0.5 * self._life
-        elif self.setting.start is not None:
-            state[steps.AGE], state[INTERCEPT] = self.setting.start
+        elif self.context.start is not None:
+            state[steps.AGE], state[INTERCEPT] = self.context.start
             state[steps.PHASE] = steps.AT_START
-        return state
-
-    def new_unit_state(self) -> Floats:
-        state = np.zeros(steps.STATE_SIZE)
-        state[steps.AGE], state[INTERCEPT] = self.setting.origin()
-        state[steps.PHASE] = steps.RUNNING
         return state
 
     def condition(self, states: Floats) -> Condition:
         level, drift, fleet_drift = for_each_state(steps.fill_condition, states, self.constants, 3)
-        channel, thresholds = np.zeros(len(level), np.int64), np.full(len(level), self._threshold)
-        return Condition(channel, level, thresholds, drift, fleet_drift, np.zeros(len(level), bool))
+        return Condition.degrading(level, self._threshold, drift, fleet_drift)
 
     def log_likelihood(self, states: Floats) -> Floats:
         return for_each_state(steps.fill_log_likelihood, states, self.constants, 1).ravel()
@@ -140,10 +122,6 @@ class WienerFamily(Family):
             moments["assumed_age"] = float(state[steps.AGE] + state[steps.HIDDEN_AGE])
         return moments
 
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        reading = np.array(values, dtype=np.float64)
-        return steps.log_predictive(np.array(state), self.constants, float(age), reading)
-
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
         from scipy.special import stdtrit
 
@@ -163,7 +141,7 @@ class WienerFamily(Family):
         if math.isfinite(shape):
             diffusion *= shape / generator.gamma(shape)
         drift = generator.normal(mean, math.sqrt(ratio * diffusion))
-        age, level = self.setting.origin()
+        age, level = self.context.origin()
         clock = clock_at(kind, theta, age)
         distance = self._threshold + self._spread * generator.standard_normal() - level
         rise, life = simulate_path(
@@ -179,7 +157,7 @@ class WienerFamily(Family):
 
     def _life_of_an_average_unit(self) -> float:
         kind, theta, _, mean, *_ = self.population
-        age, level = self.setting.origin()
+        age, level = self.context.origin()
         if mean > 0.0 and level < self._threshold < math.inf:
             life = time_to_gain(clock_at(kind, theta, age), (self._threshold - level) / mean)
             if 0.0 < life < 1e200:

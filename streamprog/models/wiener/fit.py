@@ -6,15 +6,16 @@ EM alone crawls along the ridge between the drift and the clock's curvature.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.models.family import FitOptions, Fitted
-from streamprog.models.inference.estimation import Maximum, Parameters, Search
+from streamprog.models.inference.estimation import Maximum, Parameters, Search, settle
 from streamprog.models.inference.fit_checks import (
     EXACT_READINGS,
+    NOTHING_TO_REFIT,
+    PRIOR_UNITS,
     check_options,
     informative,
     least_spread,
@@ -27,60 +28,84 @@ from streamprog.models.inference.packed import Packed
 from streamprog.models.wiener import steps
 from streamprog.models.wiener.clock import TIME_SCALES
 from streamprog.models.wiener.em import em_step
+from streamprog.models.wiener.family import WienerFamily
 from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
 from streamprog.models.wiener.population import Population
 from streamprog.models.wiener.scales import Scales
 from streamprog.readings.history import History
 
-if TYPE_CHECKING:
-    from streamprog.models.wiener.family import WienerFamily
 
-
-def fit_population(
-    family: "type[WienerFamily]", histories: Sequence[History], options: FitOptions
-) -> Fitted:
+def fit(family: type[WienerFamily], histories: Sequence[History], options: FitOptions) -> Fitted:
     check_options(family, options, set(family.schema.model_fields) - {"time_scale"})
-    fit = _Fit(family, informative(family, histories, options), options)
-    search = fit.search(fit.guess(), fit.held)
+    fitting = _Fit(family, informative(family, histories, options), options)
+    search = fitting.search(fitting.guess(), fitting.held)
     best, warnings = (
         search.maximise(),
-        [] if any(family.noise_guesses) else noise_warnings(fit.packed),
+        [] if any(family.noise_guesses) else noise_warnings(fitting.packed),
     )
     errors = {} if options.quick else search.standard_errors(best)
-    floor, name = fit.spread_floor(best.parameters), family.spread_parameter
-    warnings += fit.theta_warnings(best)
-    if name not in fit.held and best.parameters[name] < floor[name]:
+    floor, name = fitting.spread_floor(best.parameters), family.spread_parameter
+    warnings += fitting.theta_warnings(best)
+    if name not in fitting.held and best.parameters[name] < floor[name]:
         # The floor is a drift on this very clock, so theta stays too.
-        again = fit.search(floor, {**fit.held, "theta": floor["theta"], name: floor[name]})
+        again = fitting.search(floor, {**fitting.held, "theta": floor["theta"], name: floor[name]})
         best = again.maximise()
         errors |= {} if options.quick else {**again.standard_errors(best), name: None}
-        warnings.append(spread_warning(len(fit.informed(fit.family(floor)))))
+        warnings.append(spread_warning(len(fitting.informed(fitting.family(floor)))))
     return Fitted(
-        parameters=fit.family(best.parameters).parameters,
+        parameters=fitting.family(best.parameters).parameters,
         converged=best.converged,
         log_likelihood=best.log_likelihood,
         free_parameters=search.free_parameters,
         standard_errors=errors,
-        warnings=warnings + fit.warnings(best),
+        warnings=warnings + fitting.warnings(best),
     )
+
+
+def refit(family: WienerFamily, states: Floats) -> Fitted:
+    """Everything but the clock and the noise ratio, shrunk towards `family`'s own values."""
+    free = 4 if math.isfinite(family.population.shape) else 3
+    states = states[(states[:, INFORMATION] > 0.0) & np.isfinite(states).all(axis=1)]
+    if not len(states):
+        return Fitted(family.parameters, True, 0.0, free, warnings=[NOTHING_TO_REFIT])
+    # EM never leaves a spread of exactly 0, so it starts from one too small to matter.
+    resolution = 1.0 / float(np.median(states[:, INFORMATION]))
+    anchor = family.population._replace(ratio=max(family.population.ratio, 1e-3 * resolution))
+    unit = math.sqrt(anchor.diffusion * (anchor.ratio + resolution))
+
+    def encode(population: Population) -> Floats:
+        return np.array([population.mean / unit, *np.log(population[4 : 3 + free])])
+
+    def decode(point: Floats) -> Population:
+        positive = dict(
+            zip(("ratio", "diffusion", "shape"), np.exp(point[1:]).tolist(), strict=False)
+        )
+        return anchor._replace(mean=float(point[0] * unit), **positive)
+
+    def step(point: Floats) -> Floats:
+        return encode(em_step(family, states, decode(point), anchor, PRIOR_UNITS))
+
+    point, settled = settle(step, encode(anchor))
+    refitted = type(family)(family.parameters_of(decode(point)), family.context)
+    return Fitted(refitted.parameters, settled, float(refitted.log_likelihood(states).sum()), free)
 
 
 class _Fit:
     def __init__(
-        self, family: "type[WienerFamily]", histories: list[History], options: FitOptions
+        self, family: type[WienerFamily], histories: list[History], options: FitOptions
     ) -> None:
-        life = options.setting.typical_life or max(float(np.ptp(h.ages)) for h in histories)
-        self._class, self._setting = family, replace(options.setting, typical_life=life)
-        self.packed, self._scales = Packed(histories), Scales.of(histories, self._setting)
+        life = options.context.typical_life or max(float(np.ptp(h.ages)) for h in histories)
+        self._class, self._context = family, replace(options.context, typical_life=life)
+        self.packed, self._scales = Packed(histories), Scales.of(histories, self._context)
         self._states: dict[tuple[float, float], Floats] = {}
         self.held: Parameters = {"time_scale": options.time_scale, **options.fixed}
         if options.time_scale == "linear":
             self.held.setdefault("theta", None)
 
-    def family(self, parameters: Parameters) -> "WienerFamily":
-        return self._class(parameters, self._setting)
+    def family(self, parameters: Parameters) -> WienerFamily:
+        return self._class(parameters, self._context)
 
-    def states(self, family: "WienerFamily") -> Floats:
+    def states(self, family: WienerFamily) -> Floats:
         """Most moves of a search change only the prior, and need no pass over the readings."""
         key = family.population.theta, family.population.noise
         if key not in self._states:
@@ -89,7 +114,7 @@ class _Fit:
             self._states[key] = self.packed.states(family, steps.absorb)
         return self._states[key]
 
-    def informed(self, family: "WienerFamily") -> Floats:
+    def informed(self, family: WienerFamily) -> Floats:
         states = self.states(family)
         return states[states[:, INFORMATION] > 0.0]
 

@@ -28,16 +28,16 @@ class Scales:
     oldest: float
 
     @classmethod
-    def of(cls, histories: Sequence[History], setting: FamilyContext) -> "Scales":
+    def of(cls, histories: Sequence[History], context: FamilyContext) -> "Scales":
         paths = []
         for history in histories:
             ages, levels = history.ages, history.values[:, 0]
             if not history.age_known:
-                ages = ages + 0.5 * (setting.typical_life or 0.0)
-            elif setting.start is not None and ages[0] > setting.start[0]:
+                ages = ages + 0.5 * (context.typical_life or 0.0)
+            elif context.start is not None and ages[0] > context.start[0]:
                 ages, levels = (
-                    np.append(setting.start[0], ages),
-                    np.append(setting.start[1], levels),
+                    np.append(context.start[0], ages),
+                    np.append(context.start[1], levels),
                 )
             if len(ages) > 1:
                 paths.append((ages, levels))

@@ -7,7 +7,7 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.compiled import hot_kernel, kernel, lean_kernel
 from streamprog.models.family import FAILED_SCORE, LARGEST_READING
-from streamprog.models.rul.special import normal_cdf, normal_score, student_log_shape, student_peak
+from streamprog.models.rul.special import normal_cdf, normal_score
 from streamprog.models.rul.table import FAST, FINE, MASS, TABLE_SIZE, cdf_and_slope, total
 from streamprog.models.rul.tabulation import (
     FROM_CDF,
@@ -62,18 +62,11 @@ def update(state: Floats, constants: Floats, age: float, values: Floats) -> floa
     if math.isnan(values[0]):
         return math.nan
     gain = _gain_to(state, constants, age)
-    score, _, degrees = _surprise(state, constants, age, values[0], gain)
+    belief, diffusion, degrees = posterior(state, constants)
+    ratio = level_spread(belief, gain, age - state[AGE]) + constants[NOISE]
+    score = (values[0] - belief.level - belief.drift * gain) / math.sqrt(diffusion * ratio)
     _take(state, constants, age, values[0], gain)
     return normal_score(score, degrees)
-
-
-@lean_kernel
-def log_predictive(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    gain = _gain_to(state, constants, age)
-    score, deviation, degrees = _surprise(state, constants, age, values[0], gain)
-    if math.isnan(score):
-        return 0.0
-    return math.log(student_peak(degrees) / deviation) + student_log_shape(score, degrees)
 
 
 @lean_kernel
@@ -204,17 +197,6 @@ def _gain_to(state: Floats, constants: Floats, age: float) -> float:
     if state[PHASE] == BLANK or age <= state[AGE]:
         return math.nan
     return ahead(unit_clock(state, constants), age - state[AGE])[0]
-
-
-@hot_kernel
-def _surprise(
-    state: Floats, constants: Floats, age: float, reading: float, gain: float
-) -> tuple[float, float, float]:
-    """A reading's score under its predictive, whose scale and degrees of freedom follow."""
-    belief, diffusion, degrees = posterior(state, constants)
-    ratio = level_spread(belief, gain, age - state[AGE]) + constants[NOISE]
-    deviation = math.sqrt(diffusion * ratio)
-    return (reading - belief.level - belief.drift * gain) / deviation, deviation, degrees
 
 
 @hot_kernel

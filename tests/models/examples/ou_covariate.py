@@ -36,6 +36,8 @@ def document(threshold, alpha, beta, eta, mean, sigma_H2, R, mu0, var0, sigma2, 
 
 WEAR = {"beta": 0.08, "mu0": 0.08, "var0": 0.35, "sigma2": 0.08}
 COVARIATE = {"eta": 0.15, "mu_H": 0.1, "sigma_H2": 0.1}
+APPROXIMATE = 0.02
+"""An uncertain exposure is taken as lognormal, and the density to compare with is sampled."""
 EXAMPLES = [
     Weathered(
         "exact",
@@ -50,6 +52,7 @@ EXAMPLES = [
         np.linspace(0.0, 15.0, 51),
         recovered=WEAR | COVARIATE | {"R": 0.15},
         missing_covariates=0.3,
+        density_tolerance=APPROXIMATE,
     ),
     Weathered(
         "power-with-covariates-between-readings",
@@ -62,5 +65,6 @@ EXAMPLES = [
         np.linspace(0.1, 8.0, 60),
         recovered={"alpha": 0.03, "beta": 0.15, "mu0": 0.15, "sigma2": 0.1, "R": 0.3},
         missing_levels=0.6,
+        density_tolerance=APPROXIMATE,
     ),
 ]

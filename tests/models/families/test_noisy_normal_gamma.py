@@ -17,6 +17,7 @@ from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamm
 from streamprog.models.families.noisy_normal_gamma.sampler import Chains
 from streamprog.models.family import FAILED_BELOW, FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import fit_family, refit_family
 from streamprog.models.rul.rul import summarise
 from streamprog.models.wiener.filter import FILTER_SIZE, LOG_DETERMINANT, filter_step
 from streamprog.readings.history import History
@@ -46,8 +47,8 @@ def test_quick_test_of_failure_agrees_with_the_full_posterior():
     verdicts = []
     for history, state in zip(cut, XIAO.states(cut), strict=True):
         for excess in (-5.0, 1.0, 10.0, 20.0, 40.0, 400.0):
-            setting = FamilyContext(thresholds=(history.values[-1, 0] - excess,))
-            constants = NoisyNormalGamma(xiao.TRUTH, setting).constants
+            context = FamilyContext(thresholds=(history.values[-1, 0] - excess,))
+            constants = NoisyNormalGamma(xiao.TRUTH, context).constants
             verdicts.append(steps.crossed(state, constants, 0.0, np.empty(0)))
             assert verdicts[-1] == (steps.p_below_threshold(state, constants) < FAILED_BELOW)
     assert 0.1 < np.mean(verdicts) < 0.9
@@ -74,7 +75,9 @@ def test_unit_at_the_end_of_its_grid_is_warned_of():
     fleet.update(["a"] * 100, ages, {"y": np.random.default_rng(0).normal(3.0 * ages, 4.0)})
     with pytest.warns(StreamprogWarning, match="end of the range"):
         assert fleet["a"].posterior()["grid_edge_weight"] > 0.01
-    assert "end of the range" in " ".join(wrong.family.refit(fleet.family_states()).warnings)
+    assert "end of the range" in " ".join(
+        refit_family(wrong.family, fleet.family_states()).warnings
+    )
 
 
 def test_adopted_prior_gives_what_a_replay_would():
@@ -107,7 +110,7 @@ def test_convergence_figures_match_their_theory():
 
 
 def test_xiaos_simulation_is_recovered_and_the_full_model_chosen():
-    fitted = NoisyNormalGamma.fit(xiao.simulated_fleet(), FitOptions(xiao.FROM_ZERO))
+    fitted = fit_family(NoisyNormalGamma, xiao.simulated_fleet(), FitOptions(xiao.FROM_ZERO))
     report = fitted.diagnostics
     assert fitted.converged and max(report["r_hat"].values()) < 1.05
     for name, truth in xiao.TRUTH.items():
@@ -121,7 +124,7 @@ def test_xiaos_simulation_is_recovered_and_the_full_model_chosen():
 
 def test_reduced_model_is_chosen_when_units_share_their_noise_and_diffusion():
     histories = examples_of("adaptive-drift")[0].fleet[0][:30]
-    report = NoisyNormalGamma.fit(histories, FitOptions(options={"draws": 200})).diagnostics
+    report = fit_family(NoisyNormalGamma, histories, FitOptions(options={"draws": 200})).diagnostics
     assert min(report["models"], key=lambda row: row["bic"])["free_parameters"] == 4
 
 

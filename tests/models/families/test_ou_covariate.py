@@ -11,6 +11,7 @@ from streamprog import Fleet, InputError
 from streamprog.models.families.ou_covariate.family import OuCovariate
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import fit_family, refit_family
 from streamprog.models.rul.rul import Rul, summarise
 from streamprog.readings.history import History
 from tests.models.examples.ou_covariate import EXAMPLES
@@ -105,7 +106,7 @@ def test_noisy_covariate_ties_states_to_every_parameter():
     fleet = fed(NOISY.model, NOISY.ages[:9], NOISY.fleet[0][0].values[:9])
     with pytest.raises(InputError, match="mu0"):
         fleet.adopt(changed(NOISY, mu0=0.7))
-    refitted = NOISY.family.refit(fleet.family_states())
+    refitted = refit_family(NOISY.family, fleet.family_states())
     assert refitted.parameters == NOISY.family.parameters and "full refit" in refitted.warnings[0]
 
 
@@ -159,7 +160,7 @@ def test_covariate_that_differs_only_between_units_is_taken_to_stay():
         levels = generator.normal(0.2 * np.exp(0.5 * load), 0.05, 20).cumsum()
         histories.append(History("a", ages, np.column_stack([levels, np.full(20, load)])))
     family = OuCovariate(
-        OuCovariate.fit(histories, FitOptions()).parameters, FamilyContext((30.0,))
+        fit_family(OuCovariate, histories, FitOptions()).parameters, FamilyContext((30.0,))
     )
     left = (30.0 - histories[-1].values[-1, 0]) / (0.2 * math.e)
     low, high = Rul(family, Packed(histories).states(family)[-1]).quantile([0.01, 0.99])
@@ -179,9 +180,9 @@ def test_fit_does_not_depend_on_the_units_of_measurement(hours, metres, offset):
             replace(each, ages=each.ages * hours, values=each.values * [metres, 1] + [0, offset])
             for each in BETWEEN.fleet[0][:15]
         ]
-        fitted = BETWEEN.fit(histories, setting=FamilyContext(start=start))
+        fitted = BETWEEN.fit(histories, context=FamilyContext(start=start))
         family = OuCovariate(fitted.parameters, FamilyContext((13.0 * metres,), start=start))
-        return Rul(family, family.new_unit_state()).quantile(PROBABILITIES) / hours
+        return Rul(family, family.initial_state("new unit")).quantile(PROBABILITIES) / hours
 
     assert lives(hours, metres, offset) == pytest.approx(lives(1.0, 1.0, 0.0), rel=0.01)
 

@@ -14,6 +14,7 @@ from streamprog.models.families.gig_drift.family import GigDrift
 from streamprog.models.families.normal_gamma import NormalGamma
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import fit_family, refit_family
 from streamprog.models.rul.rul import Rul, summarise
 from streamprog.readings.history import History
 from tests.models.suite import PROBABILITIES, examples_of, first, over_examples
@@ -25,13 +26,15 @@ TWO_CHANNELS = examples_of("gig-drift")[-1]
 
 def test_lasers_are_predicted_better_than_in_the_paper(data):
     lasers = truncated_lasers(data)
-    assert GigDrift.fit(lasers, FitOptions()).log_likelihood == pytest.approx(65.629, abs=1e-3)
+    assert fit_family(GigDrift, lasers, FitOptions()).log_likelihood == pytest.approx(
+        65.629, abs=1e-3
+    )
     assert laser_error(lasers) <= LASER_TARGET
 
 
 def test_normal_gamma_climbs_the_whole_ridge_on_smoothed_engines(data):
-    fitted = NormalGamma.fit(
-        smoothed_engines(data), FitOptions(FamilyContext(start=(0.0, 0.0)), "exp")
+    fitted = fit_family(
+        NormalGamma, smoothed_engines(data), FitOptions(FamilyContext(start=(0.0, 0.0)), "exp")
     )
     assert fitted.log_likelihood == pytest.approx(723.5, abs=0.05)
 
@@ -40,11 +43,11 @@ def test_process_and_sensor_noise_are_told_apart_unaided():
     generator, ages = np.random.default_rng(0), np.arange(100.0)
     levels = 0.1 * ages + np.cumsum(generator.normal(0, 0.1, (50, 100)), axis=1)
     histories = [History("a", ages, row[:, None]) for row in generator.normal(levels, 0.2)]
-    parameters = AdaptiveDrift.fit(histories, FitOptions()).parameters
+    parameters = fit_family(AdaptiveDrift, histories, FitOptions()).parameters
     deviations = np.sqrt([parameters["sigma2"], parameters["sigma2_eps"]])
     assert deviations == pytest.approx([0.1, 0.2], rel=0.15)
     for family in (NormalGamma, GigDrift):
-        assert "Try adaptive-drift" in family.fit(histories, FitOptions()).warnings[0]
+        assert "Try adaptive-drift" in fit_family(family, histories, FitOptions()).warnings[0]
 
 
 @over_examples(families=PUBLISHED)
@@ -55,8 +58,8 @@ def test_predictions_do_not_depend_on_the_units_of_measurement(example, units):
             History("a", history.ages * time, history.values * signal)
             for history in example.fleet[0][:units]
         ]
-        setting = FamilyContext(tuple(np.multiply(example.family.setting.thresholds, signal)))
-        family = type(example.family)(example.fit(histories, setting=setting).parameters, setting)
+        context = FamilyContext(tuple(np.multiply(example.family.context.thresholds, signal)))
+        family = type(example.family)(example.fit(histories, context=context).parameters, context)
         states = Packed([first(histories[0], 10)]).states(family)
         return summarise(family, states, PROBABILITIES, []).quantiles / time
 
@@ -94,9 +97,9 @@ def test_a_refit_on_two_units_stays_near_the_current_model(example):
     stale = example.model.replace(parameters=example.document["parameters"] | example.refitted)
     name, value = next(iter(example.refitted.items()))
     states = Packed(example.fleet[0]).states(stale.family)
-    few, many = (stale.family.refit(some).parameters[name] for some in (states[:2], states))
+    few, many = (refit_family(stale.family, some).parameters[name] for some in (states[:2], states))
     assert np.all(np.abs(np.subtract(few, value)) < 0.75 * np.abs(np.subtract(many, value)))
-    nothing = stale.family.refit(stale.family.initial_state()[None])
+    nothing = refit_family(stale.family, stale.family.initial_state("known age")[None])
     assert nothing.parameters == stale.family.parameters and nothing.warnings
 
 
@@ -141,10 +144,10 @@ def test_units_of_unknown_age_do_not_bias_a_fit_or_a_refit():
         History("a", each.ages[at:] - each.ages[at], each.values[at:], age_known=False)
         for each, at in zip(EXP.fleet[0], starts, strict=True)
     ]
-    histories, setting = joined[:100] + EXP.fleet[0][100:], FamilyContext(typical_life=90.0)
-    fitted = EXP.fit(histories, setting=setting).parameters
-    family = AdaptiveDrift(EXP.document["parameters"] | {"mu": 0.7}, setting)
-    refitted = family.refit(Packed(histories).states(family)).parameters
+    histories, context = joined[:100] + EXP.fleet[0][100:], FamilyContext(typical_life=90.0)
+    fitted = EXP.fit(histories, context=context).parameters
+    family = AdaptiveDrift(EXP.document["parameters"] | {"mu": 0.7}, context)
+    refitted = refit_family(family, Packed(histories).states(family)).parameters
     assert [fitted["mu"], refitted["mu"]] == pytest.approx([0.5, 0.5], rel=0.1)
 
 
@@ -197,11 +200,11 @@ def test_channels_in_different_units_get_their_own_kappa():
 
 
 def test_gig_drift_is_usable_from_four_units_that_wear_alike():
-    setting, ages = FamilyContext((10.0,)), np.arange(10.0)
-    alike = GigDrift({"alpha": 1.0, "beta": 1e9, "kappa": 0.2}, setting)
+    context, ages = FamilyContext((10.0,)), np.arange(10.0)
+    alike = GigDrift({"alpha": 1.0, "beta": 1e9, "kappa": 0.2}, context)
     generator = np.random.default_rng(0)
     histories = [History("a", ages, alike.simulate(ages, generator).values) for _ in range(4)]
-    fitted = GigDrift.fit(histories, FitOptions())
+    fitted = fit_family(GigDrift, histories, FitOptions())
     assert 20 < fitted.parameters["beta"] < 400 and "too few or too alike" in fitted.warnings[0]
     assert (fitted.parameters["phi"], fitted.parameters["tau"]) == (0.0, 0.0)
 

@@ -6,6 +6,7 @@ from streamprog import AlertRule, Fleet, InputError, Model, Rul
 from streamprog.fitting.onset import fit_with_onset
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import refit_family
 from streamprog.models.rul.rul import summarise
 from streamprog.readings.history import History
 from streamprog.signals.onset.onset import OnsetSpec
@@ -77,7 +78,7 @@ def test_sudden_failures_bring_the_early_quantiles_down_to_the_wait_alone():
 
 def test_second_stage_that_may_never_fail_leaves_the_healthy_rul_defective():
     doubtful = model({"mu": 0.1, "var_lambda": 0.04})
-    second = Rul(doubtful.family.inner, doubtful.family.inner.new_unit_state())
+    second = Rul(doubtful.family.inner, doubtful.family.inner.initial_state("new unit"))
     rul = healthy_at(50.0, doubtful).rul()
     assert rul.p_ever_fails == pytest.approx(second.p_ever_fails)
     assert rul.quantile(0.05) < rul.quantile(0.5) < rul.quantile(0.95) == np.inf
@@ -198,7 +199,7 @@ def test_every_family_is_run_from_the_last_healthy_reading(example):
     assert family.log_likelihood(states)[1] == family.inner.log_likelihood(alone[None])[0]
     rul = Rul(family, states[1]).quantile(PROBABILITIES)
     assert rul.tolist() == Rul(family.inner, alone).quantile(PROBABILITIES).tolist()
-    unchanged = family.refit(states[:1])
+    unchanged = refit_family(family, states[:1])
     assert unchanged.parameters == family.parameters
     assert unchanged.diagnostics["onset"]["age"] == rules["age"]
     fast = summarise(family, states, PROBABILITIES, [1.0]).quantiles
@@ -213,9 +214,9 @@ def test_every_family_can_be_fitted_after_an_onset(example):
         after_health(example, *both) for both in zip(example.simulate(20)[0], lengths, strict=True)
     ]
     threshold = example.document.get("threshold")
-    setting = FamilyContext(() if threshold is None else tuple(np.atleast_1d(threshold)))
+    context = FamilyContext(() if threshold is None else tuple(np.atleast_1d(threshold)))
     scale = example.document["parameters"].get("time_scale", "linear")
-    options = FitOptions(setting, scale, options=example.options, quick=True)
+    options = FitOptions(context, scale, options=example.options, quick=True)
     fitted, onset = fit_with_onset(type(example.family), lives, options, OnsetSpec())
 
     gap = example.ages[1] - example.ages[0]

@@ -11,6 +11,7 @@ from streamprog.errors import InputError
 from streamprog.models.families.unit_curve.family import UnitCurve
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
+from streamprog.models.registry import fit_family, refit_family
 from streamprog.models.rul.rul import Rul, summarise
 from streamprog.readings.history import History
 from tests.models.examples.unit_curve import EXAMPLES, TWO_MODES
@@ -59,9 +60,9 @@ def dense(parameters, history, horizons):
 
 
 def fitted_family(histories, thresholds=(), quick=True, **options):
-    setting = FamilyContext(thresholds)
-    fitted = UnitCurve.fit(histories, FitOptions(setting, options=options, quick=quick))
-    return UnitCurve(fitted.parameters, setting), fitted
+    context = FamilyContext(thresholds)
+    fitted = fit_family(UnitCurve, histories, FitOptions(context, options=options, quick=quick))
+    return UnitCurve(fitted.parameters, context), fitted
 
 
 def run_to_failure(units, seed):
@@ -115,7 +116,7 @@ def test_state_is_small_and_free_of_the_prior():
         )
         for life in run_to_failure(12, 0)
     ]
-    assert fitted_family(wide)[0].initial_state().nbytes < 5500
+    assert fitted_family(wide)[0].initial_state("known age").nbytes < 5500
 
 
 def test_unit_fails_only_well_past_its_threshold():
@@ -144,7 +145,7 @@ def test_units_still_in_service_keep_the_early_failures_from_biasing_the_fit():
     failed = [life for life in at_48 if life.failed_at]
 
     def median_life(family):
-        return Rul(family, family.new_unit_state()).quantile(0.5)
+        return Rul(family, family.initial_state("new unit")).quantile(0.5)
 
     truth = median_life(FLEET.family)
     assert median_life(fitted_family(failed, modes=2)[0]) < 0.8 * truth
@@ -172,7 +173,7 @@ def test_units_of_time_and_of_the_signal_do_not_matter(clock, gauge):
 def test_given_threshold_needs_no_failures_and_one_signal():
     running = [first(life, 40) for life in EXAMPLES[1].fleet[0][:60]]
     family = fitted_family(running, (10.0,))[0]
-    life = Rul(family, family.new_unit_state()).quantile(0.5)
+    life = Rul(family, family.initial_state("new unit")).quantile(0.5)
     assert life == pytest.approx(EXAMPLES[1].model.new_unit_life().quantile(0.5), rel=0.1)
     with pytest.raises(InputError, match="3 failed units"):
         fitted_family(running)
@@ -189,6 +190,8 @@ def test_lives_of_unknown_age_are_left_out_of_a_fit_with_a_warning():
 
 def test_a_few_young_units_do_not_carry_a_refit_off():
     states = FLEET.states([first(life, 6) for life in FLEET.fleet[0][:3]])
-    refitted = UnitCurve(FLEET.family.refit(states).parameters, FamilyContext())
-    before, after = (Rul(f, f.new_unit_state()).quantile(0.5) for f in (FLEET.family, refitted))
+    refitted = UnitCurve(refit_family(FLEET.family, states).parameters, FamilyContext())
+    before, after = (
+        Rul(f, f.initial_state("new unit")).quantile(0.5) for f in (FLEET.family, refitted)
+    )
     assert after == pytest.approx(before, rel=0.05) and len(refitted.parameters["modes"]) == 2

@@ -23,7 +23,7 @@ def unit(distance, drift, drift_deviation, deviation, spread=0.0):
     """A family and a state: a known level, with a linear clock."""
     parameters = {"mu": drift, "var_lambda": drift_deviation**2, "sigma2": deviation**2}
     family = AdaptiveDrift(parameters | {"sigma2_eps": 0.0}, FamilyContext((distance,), (spread,)))
-    return family, family.new_unit_state()
+    return family, family.initial_state("new unit")
 
 
 def inverse_gaussian(distance, drift, deviation):

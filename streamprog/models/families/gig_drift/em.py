@@ -1,25 +1,21 @@
 """EM for gig-drift, from states alone. It holds `tau`, whose shifts `phi` all but absorbs."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from streamprog.arrays import Bools, Floats
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.gig_drift import steps
+from streamprog.models.families.gig_drift.family import GigDrift
 from streamprog.models.families.gig_drift.steps import ALPHA, BETA, BLOCK, DISPERSION, PHI, TAU
 from streamprog.models.family import Fitted
 from streamprog.models.inference.estimation import Parameters, settle
-from streamprog.models.inference.fit_checks import NOTHING_TO_REFIT, PRIOR_UNITS
-
-if TYPE_CHECKING:
-    from streamprog.models.families.gig_drift.family import GigDrift
+from streamprog.models.inference.fit_checks import NOTHING_TO_REFIT
 
 STEADIEST = 1e6
 """The largest beta / alpha: drifts that differ by 0.1 %. It runs to infinity when none differ."""
 
 
-def refit_population(family: "GigDrift", states: Floats, weight: float = PRIOR_UNITS) -> Fitted:
+def run_em(family: GigDrift, states: Floats, weight: float) -> Fitted:
     """Shrunk towards `family`'s own values, as if `weight` of the units were drawn from it."""
     anchor, shared = family.table, not isinstance(family.parameters["kappa"], list)
     free = 3 * family.channels + (1 if shared else family.channels)
@@ -49,7 +45,7 @@ def refit_population(family: "GigDrift", states: Floats, weight: float = PRIOR_U
         return encode(table)
 
     point, settled = settle(step, encode(anchor))
-    refitted = type(family)(_parameters(decode(point), shared), family.setting)
+    refitted = type(family)(_parameters(decode(point), shared), family.context)
     return Fitted(refitted.parameters, settled, float(refitted.log_likelihood(states).sum()), free)
 
 

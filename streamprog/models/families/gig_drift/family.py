@@ -1,7 +1,7 @@
 """A drift of the unit's own from an inverse Gaussian, after an unseen age (Yan et al. 2023)."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,17 @@ from streamprog.compiled import address_of
 from streamprog.errors import InputError
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.gig_drift import passage, steps
-from streamprog.models.families.gig_drift.em import refit_population
-from streamprog.models.families.gig_drift.fit import fit_population
 from streamprog.models.families.gig_drift.gig import Gig, log_weight, moment, support
 from streamprog.models.families.gig_drift.steps import BLOCK
 from streamprog.models.family import (
     Condition,
     Family,
     FamilyContext,
-    FitOptions,
-    Fitted,
     Kernels,
     Simulated,
+    Start,
 )
 from streamprog.models.inference.paths import simulate_path
-from streamprog.readings.history import History
 from streamprog.validation import Schema, validated
 
 
@@ -50,17 +46,17 @@ class GigDrift(Family):
     name = "gig-drift"
     multichannel = True
 
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         place = f"the parameters of {self.name}"
         self.parameters = validated(GigDriftParameters, parameters, place).model_dump()
-        self.setting, self.channels = setting, _count_channels(self.parameters, setting)
+        self.context, self.channels = context, _count_channels(self.parameters, context)
         self.table = table = np.zeros((self.channels, BLOCK))
         """The constants, one row a channel."""
         for column, name in enumerate(("alpha", "beta", "kappa", "phi", "tau")):
             table[:, column] = self.parameters[name]
         table[:, steps.DISPERSION] **= 2
-        table[:, steps.THRESHOLD] = setting.thresholds or math.inf
-        table[:, steps.SPREAD] = setting.spreads or 0.0
+        table[:, steps.THRESHOLD] = context.thresholds or math.inf
+        table[:, steps.SPREAD] = context.spreads or 0.0
         if not 1e-100 < table[:, : steps.PHI].min() <= table[:, : steps.PHI].max() < 1e100:
             raise InputError(f"{place} are too large or small to compute with. Check their units.")
         if self.channels > 1:
@@ -69,26 +65,16 @@ class GigDrift(Family):
         tabulate = passage.tabulate if self.channels == 1 else passage.tabulate_first
         self.kernels = Kernels(steps.update, steps.crossed, tabulate)
 
-    @classmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        return fit_population(cls, histories, options)
-
-    def refit(self, states: Floats) -> Fitted:
-        return refit_population(self, states)
-
     def structure(self) -> dict[str, Any]:
-        return {"channels": self.channels, "start": self.setting.start and list(self.setting.start)}
+        return {"channels": self.channels} | self.context.structure()
 
-    def initial_state(self, age_known: bool = True) -> Floats:
-        blocks = np.zeros((self.channels, BLOCK))
-        if age_known and self.setting.start is not None:
-            blocks[:, [steps.AGE, steps.LEVEL, steps.PHASE]] = *self.setting.start, steps.AT_START
+    def initial_state(self, start: Start) -> Floats:
+        blocks, age_known = np.zeros((self.channels, BLOCK)), start != "unknown age"
+        if age_known and self.context.start is not None:
+            blocks[:, [steps.AGE, steps.LEVEL, steps.PHASE]] = *self.context.start, steps.AT_START
         elif age_known:
             blocks[:, steps.LEADS_IN] = 1.0
         return blocks.reshape(-1)
-
-    def new_unit_state(self) -> Floats:
-        return self.initial_state()
 
     def condition(self, states: Floats) -> Condition:
         channel = np.zeros(len(states), np.int64)
@@ -102,7 +88,7 @@ class GigDrift(Family):
             level[chosen] = np.where(read, blocks[:, steps.LEVEL], np.nan)
             drift[chosen] = for_each_state(passage.fill_drift, blocks, constants, 1)[0]
         threshold, fleet_drift = self.table[:, [steps.THRESHOLD, steps.ALPHA]][channel].T
-        return Condition(channel, level, threshold, drift, fleet_drift, np.zeros(len(level), bool))
+        return Condition.degrading(level, threshold, drift, fleet_drift)._replace(channel=channel)
 
     def log_likelihood(self, states: Floats) -> Floats:
         each = for_each_state(steps.fill_log_likelihood, states, self.constants, self.channels)
@@ -119,11 +105,6 @@ class GigDrift(Family):
             "level_mean": [level for level, _ in map(passage.last_known, blocks, self.table)],
         }
         return moments if self.channels > 1 else {name: one for name, (one,) in moments.items()}
-
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        both = np.array([state, state])
-        steps.update(both[1], self.constants, float(age), np.array(values, dtype=np.float64))
-        return float(np.diff(self.log_likelihood(both))[0])
 
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
         state, bands = np.array(state), []
@@ -146,7 +127,7 @@ class GigDrift(Family):
         self, constants: Floats, ages: Floats, generator: np.random.Generator
     ) -> tuple[Floats, float]:
         alpha, beta, dispersion, phi, tau, threshold, spread = constants[: steps.SPREAD + 1]
-        born, level = self.setting.start or (-tau, phi)
+        born, level = self.context.start or (-tau, phi)
         drift = generator.wald(alpha, beta)
         distance = threshold + spread * generator.standard_normal() - level
         scale = (distance if 0.0 < distance < math.inf else dispersion) / drift
@@ -156,9 +137,9 @@ class GigDrift(Family):
         return level + rise, born + life
 
 
-def _count_channels(parameters: dict[str, Any], setting: FamilyContext) -> int:
+def _count_channels(parameters: dict[str, Any], context: FamilyContext) -> int:
     lengths = {name: len(value) for name, value in parameters.items() if isinstance(value, list)}
-    channels = len(setting.thresholds) or max([1, *lengths.values()])
+    channels = len(context.thresholds) or max([1, *lengths.values()])
     for name, length in lengths.items():
         if length != channels:
             raise InputError(

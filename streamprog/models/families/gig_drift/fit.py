@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from streamprog.models.families.gig_drift.em import (
     STEADIEST,
     by_channel,
     leading_in,
-    refit_population,
+    run_em,
 )
+from streamprog.models.families.gig_drift.family import GigDrift
 from streamprog.models.family import FitOptions, Fitted
 from streamprog.models.inference.estimation import (
     Axis,
@@ -27,6 +28,7 @@ from streamprog.models.inference.estimation import (
 )
 from streamprog.models.inference.fit_checks import (
     EXACT_READINGS,
+    PRIOR_UNITS,
     check_options,
     informative,
     least_spread,
@@ -39,42 +41,41 @@ from streamprog.models.inference.fit_checks import (
 from streamprog.models.inference.packed import Packed
 from streamprog.readings.history import History
 
-if TYPE_CHECKING:
-    from streamprog.models.families.gig_drift.family import GigDrift
 
-
-def fit_population(
-    family: "type[GigDrift]", histories: Sequence[History], options: FitOptions
-) -> Fitted:
+def fit(family: type[GigDrift], histories: Sequence[History], options: FitOptions) -> Fitted:
     check_options(family, options, ("alpha", "beta", "kappa", "phi", "tau"))
-    fit = _Fit(family, informative(family, histories, options), options)
-    search, best = fit.best_search()
-    free, warnings = search.free_parameters, noise_warnings(fit.packed)
-    cap = fit.largest_beta(best.parameters)
-    if "beta" not in fit.held and np.any(best.parameters["beta"] > cap):
-        beta = fit.each(np.minimum(best.parameters["beta"], cap))
-        search = fit.search(best.parameters, {**fit.held, "beta": beta})
+    fitting = _Fit(family, informative(family, histories, options), options)
+    search, best = fitting.best_search()
+    free, warnings = search.free_parameters, noise_warnings(fitting.packed)
+    cap = fitting.largest_beta(best.parameters)
+    if "beta" not in fitting.held and np.any(best.parameters["beta"] > cap):
+        beta = fitting.each(np.minimum(best.parameters["beta"], cap))
+        search = fitting.search(best.parameters, {**fitting.held, "beta": beta})
         best = search.maximise()
-        warnings.append(spread_warning(int(fit.units.min())))
+        warnings.append(spread_warning(int(fitting.units.min())))
     return Fitted(
-        parameters=fit.family(best.parameters).parameters,
+        parameters=fitting.family(best.parameters).parameters,
         converged=best.converged,
         log_likelihood=best.log_likelihood,
         free_parameters=free,
         standard_errors={} if options.quick else search.standard_errors(best),
-        warnings=warnings + fit.warnings(best),
+        warnings=warnings + fitting.warnings(best),
     )
+
+
+def refit(family: GigDrift, states: Floats) -> Fitted:
+    return run_em(family, states, PRIOR_UNITS)
 
 
 class _Fit:
     """Its arrays have one entry a channel."""
 
     def __init__(
-        self, family: "type[GigDrift]", histories: list[History], options: FitOptions
+        self, family: type[GigDrift], histories: list[History], options: FitOptions
     ) -> None:
         channels = histories[0].values.shape[1]
         self._class = family
-        self._setting = replace(options.setting, thresholds=(math.inf,) * channels, spreads=())
+        self._context = replace(options.context, thresholds=(math.inf,) * channels, spreads=())
         blank = self.family({"alpha": 1.0, "beta": 1.0, "kappa": 1.0, **options.fixed})
         self.packed = Packed(histories)
         self._states = self.packed.states(blank)
@@ -96,8 +97,8 @@ class _Fit:
         self._first_age = np.array([blocks[:, steps.FIRST_AGE].mean() for blocks in firsts])
         self.held: Parameters = self._unidentified(dict(options.fixed))
 
-    def family(self, parameters: Parameters) -> "GigDrift":
-        return self._class(parameters, self._setting)
+    def family(self, parameters: Parameters) -> GigDrift:
+        return self._class(parameters, self._context)
 
     def each(self, values: Floats) -> Any:
         """As a parameter is written: a number for one channel, else a list."""
@@ -175,7 +176,7 @@ class _Fit:
             guess = {name: self.each(values) for name, values in guess.items()}
             guesses.append({**guess, "kappa": kappa, "tau": float(tau), **self.held})
         best = max(guesses, key=self.log_likelihood)
-        settled = refit_population(self.family(best), self._states, weight=0.1).parameters
+        settled = run_em(self.family(best), self._states, weight=0.1).parameters
         return max(best, {**settled, **self.held}, key=self.log_likelihood)
 
     def _tau_bounds(self) -> tuple[float, float]:
@@ -190,7 +191,7 @@ class _Fit:
             held.setdefault("tau", 0.0)
         tau = held.get("tau", math.inf)
         if not any(leading_in(lead, tau).any() for lead in self._leads):
-            known = [self._setting.start[1]] if self._setting.start else self._setting.typical_level
+            known = [self._context.start[1]] if self._context.start else self._context.typical_level
             levels = np.broadcast_to(known or self._first_level, len(self._blocks))
             held.setdefault("phi", self.each(levels))
         return held

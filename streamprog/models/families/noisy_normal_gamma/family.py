@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,29 +12,28 @@ from streamprog.arrays import Floats
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.noisy_normal_gamma import grid, posterior, steps
-from streamprog.models.families.noisy_normal_gamma.fit import (
-    EDGE_WEIGHT,
-    OFF_THE_GRID,
-    fit_population,
-)
-from streamprog.models.families.noisy_normal_gamma.refit import refit_population
 from streamprog.models.families.noisy_normal_gamma.smoother import smoothed_given_drift
 from streamprog.models.family import (
     Condition,
     Family,
     FamilyContext,
-    FitOptions,
-    Fitted,
     Kernels,
     Simulated,
+    Start,
 )
 from streamprog.models.inference.packed import Packed
 from streamprog.models.inference.paths import simulate_path
-from streamprog.models.predictive import predictive_by_updating
 from streamprog.models.rul.mixture import mixture_quantiles
 from streamprog.models.wiener.steps import AT_START, RUNNING
 from streamprog.readings.history import History
 from streamprog.validation import Schema, validated
+
+EDGE_WEIGHT = 0.01
+OFF_THE_GRID = (
+    "The ratio of noise to diffusion of {whose} lies at the end of the range that a state covers, "
+    "so intervals may be off. Fit again and replay the history; for exact readings use "
+    "normal-gamma."
+)
 
 
 class NoisyNormalGammaParameters(Schema):
@@ -70,46 +69,33 @@ class NoisyNormalGamma(Family):
     channels = 1
     kernels = Kernels(steps.update, steps.crossed, steps.tabulate)
 
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
-        if len(setting.thresholds) > 1:
-            raise InputError(f"{self.name} follows one signal. For several, use gig-drift.")
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
+        context.check_one_signal(self.name)
         given = validated(NoisyNormalGammaParameters, parameters, f"the parameters of {self.name}")
-        self.parameters, self.setting = given.model_dump(), setting
+        self.parameters, self.context = given.model_dump(), context
         self._centre = given.u_eta / given.u_gamma
         if not (1e-150 < self._centre < 1e150 and max(given.v_eta, given.v_gamma) <= 1e9):
             raise InputError(
                 "the parameters are too far apart in size to compute with. Keep v_eta and v_gamma "
                 "under 1e9, and u_eta within 150 powers of ten of u_gamma."
             )
-        threshold = setting.threshold(0), setting.spread(0) ** 2
+        threshold = context.threshold(0), context.spread(0) ** 2
         self.constants = np.array([*self.parameters.values(), *threshold])
-
-    @classmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        return fit_population(cls, histories, options)
-
-    def refit(self, states: Floats) -> Fitted:
-        return refit_population(self, states)
 
     def structure(self) -> dict[str, Any]:
         """No parameter is in it, since each state remembers where its own grid lies."""
-        start = self.setting.start and list(self.setting.start)
-        return {"nodes": grid.NODES, "spacing": grid.SPACING, "start": start}
+        return {"nodes": grid.NODES, "spacing": grid.SPACING} | self.context.structure()
 
-    def initial_state(self, age_known: bool = True) -> Floats:
-        if age_known and self.setting.start is not None:
-            return self._known_level(AT_START)
-        return grid.blank_state(self._centre)
-
-    def new_unit_state(self) -> Floats:
-        return self._known_level(RUNNING)
+    def initial_state(self, start: Start) -> Floats:
+        state = grid.blank_state(self._centre)
+        if start == "new unit" or (start == "known age" and self.context.start is not None):
+            state[grid.AGE], state[grid.INTERCEPT : grid.COUPLING] = self.context.origin()
+            state[grid.PHASE] = RUNNING if start == "new unit" else AT_START
+        return state
 
     def condition(self, states: Floats) -> Condition:
         level, drift, _ = for_each_state(posterior.fill_condition, states, self.constants, 3)
-        units = len(level)
-        thresholds, fleet = np.full(units, self.setting.threshold(0)), self.parameters["mu"]
-        channel, healthy = np.zeros(units, np.int64), np.zeros(units, bool)
-        return Condition(channel, level, thresholds, drift, np.full(units, fleet), healthy)
+        return Condition.degrading(level, self.context.threshold(0), drift, self.parameters["mu"])
 
     def edge_weights(self, states: Floats) -> Floats:
         """The weight of the heavier end of each unit's grid."""
@@ -145,9 +131,6 @@ class NoisyNormalGamma(Family):
         }
         return {name: float(value) for name, value in moments.items()}
 
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        return predictive_by_updating(self, state, age, values)
-
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
         nodes, degrees = self._nodes(state, least=1e-9)
         ahead = np.array(horizons, dtype=np.float64)[:, None]
@@ -160,7 +143,7 @@ class NoisyNormalGamma(Family):
         """The mean and standard deviation of the true level at each reading, given them all."""
         nodes, degrees = self._nodes(Packed([history]).states(self)[0], least=1e-9)
         readings = np.array(history.values[:, 0])
-        start = self.setting.start if history.age_known else None
+        start = self.context.start if history.age_known else None
         tails = degrees / (degrees - 2.0) if degrees > 2.0 else math.inf
         # Measured from the readings, so that the squares of a high level do not swamp the rest.
         offset, square = np.zeros((2, len(readings)))
@@ -178,20 +161,14 @@ class NoisyNormalGamma(Family):
         diffusion = v_eta / (u_eta * max(generator.gamma(v_eta), 1e-100))
         noise = v_gamma / (u_gamma * max(generator.gamma(v_gamma), 1e-100))
         drift = generator.normal(mu, math.sqrt(diffusion / kappa))
-        age, level = self.setting.origin()
-        distance = generator.normal(self.setting.threshold(0) - level, self.setting.spread(0))
+        age, level = self.context.origin()
+        distance = generator.normal(self.context.threshold(0) - level, self.context.spread(0))
         usual = distance / mu if mu > 0.0 and 0.0 < distance < math.inf else 1.0
-        life = self.setting.typical_life or usual
+        life = self.context.typical_life or usual
         rise, life = simulate_path(
             ages - age, lambda time: drift * time, diffusion, distance, life, generator
         )
         return Simulated(generator.normal(level + rise, math.sqrt(noise))[:, None], age + life)
-
-    def _known_level(self, phase: float) -> Floats:
-        state = grid.blank_state(self._centre)
-        state[grid.AGE], state[grid.INTERCEPT : grid.COUPLING] = self.setting.origin()
-        state[grid.PHASE] = phase
-        return state
 
     def _nodes(self, state: Floats, least: float = 0.0) -> tuple[Nodes, float]:
         """Those with at least this weight, and their degrees of freedom."""

@@ -3,21 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from streamprog.arrays import Floats
 from streamprog.models.families.noisy_normal_gamma import grid
+from streamprog.models.families.noisy_normal_gamma.family import (
+    EDGE_WEIGHT,
+    OFF_THE_GRID,
+    NoisyNormalGamma,
+)
 from streamprog.models.families.noisy_normal_gamma.population import Population
 from streamprog.models.families.noisy_normal_gamma.posterior import NAMES
-from streamprog.models.families.noisy_normal_gamma.priors import PAPER, Priors, axes_about
+from streamprog.models.families.noisy_normal_gamma.priors import PAPER, Priors, axes_about, encode
 from streamprog.models.families.noisy_normal_gamma.reduced import compare_models
 from streamprog.models.family import FitOptions, Fitted
 from streamprog.models.inference.estimation import Maximum, Parameters
 from streamprog.models.inference.fit_checks import (
     EXACT_READINGS,
+    NOTHING_TO_REFIT,
+    PRIOR_UNITS,
     check_options,
     informative,
     least_spread,
@@ -30,15 +37,6 @@ from streamprog.models.wiener.scales import Scales
 from streamprog.readings.history import History
 from streamprog.validation import Schema, validated
 
-if TYPE_CHECKING:
-    from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamma
-
-EDGE_WEIGHT = 0.01
-OFF_THE_GRID = (
-    "The ratio of noise to diffusion of {whose} lies at the end of the range that a state covers, "
-    "so intervals may be off. Fit again and replay the history; for exact readings use "
-    "normal-gamma."
-)
 _CHAINS_DISAGREE = (
     "The sampler's chains disagree (R-hat {r_hat:.2f}), so the parameters are rough. "
     'Raise the option "draws", or fix v_eta and v_gamma.'
@@ -51,29 +49,27 @@ class SamplerOptions(Schema):
     draws: Annotated[int, Field(ge=100, le=200_000)] | None = None
 
 
-def fit_population(
-    kind: "type[NoisyNormalGamma]", histories: Sequence[History], options: FitOptions
-) -> Fitted:
+def fit(kind: type[NoisyNormalGamma], histories: Sequence[History], options: FitOptions) -> Fitted:
     check_options(kind, options, NAMES, SamplerOptions.model_fields)
     choices = validated(SamplerOptions, options.options, f"the options of {kind.name}")
     histories = informative(kind, histories, options)
-    packed, scales = Packed(histories), Scales.of(histories, options.setting)
-    population = _population(kind, packed, scales, options, choices)
+    packed, scales = Packed(histories), Scales.of(histories, options.context)
+    population = _population(packed, scales, options, choices)
     mode = population.search().maximise()
     fitted = Fitted(mode.parameters, mode.converged, math.nan, len(NAMES) - len(options.fixed))
     if fitted.free_parameters and not options.quick:
         options.progress(f"sampling {choices.chains} chains")
         fitted = _sampled(fitted, population, mode, choices, options.seed)
         options.progress("comparing the reduced models")
-        about_mode = packed.states(kind(mode.parameters, options.setting))
+        about_mode = packed.states(kind(mode.parameters, options.context))
         models = compare_models(replace(population, states=about_mode), mode, histories, options)
         fitted = replace(fitted, diagnostics=fitted.diagnostics | {"models": models})
 
-    family = kind(fitted.parameters, options.setting)
+    family = kind(fitted.parameters, options.context)
     states = packed.states(family)
     parameters, warnings = _cautious(family.parameters, states, "kappa" in options.fixed)
-    family = kind(parameters, options.setting)
-    warnings += search_warnings(mode, states[:, grid.COUNT]) + grid_warnings(family, states)
+    family = kind(parameters, options.context)
+    warnings += search_warnings(mode, states[:, grid.COUNT]) + _grid_warnings(family, states)
     if scales.step / parameters["u_eta"] + 1.0 / parameters["u_gamma"] < 1e-9 * scales.step_square:
         warnings.append(EXACT_READINGS)
     return replace(
@@ -84,13 +80,36 @@ def fit_population(
     )
 
 
-def grid_warnings(family: "NoisyNormalGamma", states: Floats) -> list[str]:
+def refit(family: NoisyNormalGamma, states: Floats) -> Fitted:
+    """The posterior's mode, under a prior about `family`'s own values that is worth a few units."""
+    now = family.parameters
+    states = states[(states[:, grid.COUNT] > 0.0) & np.isfinite(states).all(axis=1)]
+    if not len(states):
+        return Fitted(now, True, 0.0, len(now), warnings=[NOTHING_TO_REFIT])
+    # How roughly one unit shows each coordinate: it differs from the fleet, and is seen briefly.
+    information = float(np.median(states[:, grid.INFORMATION + grid.MIDDLE]))
+    drift = math.sqrt((1.0 / now["kappa"] + 1.0 / information) / now["u_eta"])
+    briefly = 4.0 / float(states[:, grid.COUNT].mean())
+    by_eta, by_gamma = (math.sqrt(1.0 / now[name] + briefly) for name in ("v_eta", "v_gamma"))
+    anchor, deviations = encode(now), np.array([drift, 2.0, 2.0, by_eta, 2.0, by_gamma])
+
+    def log_prior(point: Floats) -> float:
+        # Long-tailed, so that many units can carry a parameter far.
+        return -0.5 * PRIOR_UNITS * float(np.log1p(((point - anchor) / deviations) ** 2).sum())
+
+    mode = Population(states, log_prior, axes_about(now, now, drift), {}).search().maximise()
+    refitted = type(family)(mode.parameters, family.context)
+    likelihood = float(refitted.log_likelihood(states).sum())
+    warnings = _grid_warnings(refitted, states)
+    return Fitted(refitted.parameters, mode.converged, likelihood, len(now), warnings=warnings)
+
+
+def _grid_warnings(family: NoisyNormalGamma, states: Floats) -> list[str]:
     count = int((family.edge_weights(states) > EDGE_WEIGHT).sum())
     return [OFF_THE_GRID.format(whose=f"{count} of {len(states)} units")] if count else []
 
 
 def _population(
-    kind: "type[NoisyNormalGamma]",
     packed: Packed,
     scales: Scales,
     options: FitOptions,
@@ -100,9 +119,9 @@ def _population(
     typical = {"mu": 0.0, "kappa": scales.duration, "v_eta": 5.0, "v_gamma": 5.0}
     typical |= {"u_eta": scales.step / scales.step_square, "u_gamma": 1.0 / scales.step_square}
     # Built with the held values, so that a bad one is refused in the user's own terms.
-    checked = kind(typical | dict(options.fixed), options.setting).parameters
+    checked = NoisyNormalGamma(typical | dict(options.fixed), options.context).parameters
     held = {name: checked[name] for name in options.fixed}
-    states = packed.states(kind(typical, options.setting))
+    states = packed.states(NoisyNormalGamma(typical, options.context))
     states = states[states[:, grid.COUNT] > 0.0]
     priors = PAPER if choices.priors == "paper" else Priors.scaled_to(scales)
     axes = axes_about(_guess(states, typical), typical, scales.rise / scales.duration)

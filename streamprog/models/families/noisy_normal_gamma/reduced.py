@@ -10,6 +10,7 @@ from streamprog.models.families.noisy_normal_gamma.population import Population
 from streamprog.models.families.noisy_normal_gamma.priors import MOST_SHAPE, encode
 from streamprog.models.family import FitOptions
 from streamprog.models.inference.estimation import Maximum
+from streamprog.models.wiener.fit import fit
 from streamprog.readings.history import History
 
 
@@ -23,7 +24,7 @@ def compare_models(
     full = replace(population, log_prior=lambda _: 0.0, axes=axes, held={})
     one_noise = replace(full, held={"v_gamma": MOST_SHAPE})
     # With one noise and one diffusion for all, the model is adaptive-drift on a linear clock.
-    best = AdaptiveDrift.fit(histories, FitOptions(options.setting, quick=True)).log_likelihood
+    best = fit(AdaptiveDrift, histories, FitOptions(options.context, quick=True)).log_likelihood
     readings, rows = population.states[:, COUNT].sum(), []
     for name, free, model in (
         ("one noise and one diffusion for all", 4, None),

@@ -1,42 +1,33 @@
 """The family as the engine and its users see it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamprog.arrays import Floats
-from streamprog.errors import InputError
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.adaptive_drift import AdaptiveDrift
 from streamprog.models.families.ou_covariate import passage, steps
 from streamprog.models.families.ou_covariate import state as at
-from streamprog.models.families.ou_covariate.fit import fit_population
 from streamprog.models.families.ou_covariate.parameters import OuCovariateParameters
 from streamprog.models.families.ou_covariate.simulation import simulate_unit
 from streamprog.models.family import (
     Condition,
     Family,
     FamilyContext,
-    FitOptions,
-    Fitted,
     Kernels,
     Simulated,
+    Start,
 )
-from streamprog.models.predictive import predictive_by_updating
 from streamprog.models.rul.mixture import mixture_quantiles
 from streamprog.models.wiener import steps as wiener
 from streamprog.models.wiener.filter import INTERCEPT
-from streamprog.readings.history import History
 from streamprog.validation import validated
 
 _SCORES = np.linspace(-5.0, 5.0, 401)
-_NEEDS_READINGS = (
-    "With a noisy covariate, states depend on every parameter, so none can be refitted from them. "
-    "Run a full refit from the archived readings."
-)
 
 
 class OuCovariate(Family):
@@ -51,63 +42,45 @@ class OuCovariate(Family):
     time_scales = ("linear", "power")
     kernels = Kernels(steps.update, wiener.crossed, passage.tabulate)
 
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
-        if len(setting.thresholds) > 1:
-            raise InputError(f"{self.name} follows one signal. For several, use gig-drift.")
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
+        context.check_one_signal(self.name)
         given = validated(OuCovariateParameters, parameters, f"the parameters of {self.name}")
-        self.parameters, self.setting, self._given = given.model_dump(), setting, given
-        self._life = setting.typical_life or self._life_of_an_average_unit()
+        self.parameters, self.context, self._given = given.model_dump(), context, given
+        self._life = context.typical_life or self._life_of_an_average_unit()
         clock = {} if given.alpha == 1.0 else {"time_scale": "power", "theta": given.alpha}
         drift = {"mu": given.mu0, "var_lambda": given.var0, "sigma2": given.sigma2}
-        # Given the exposures, the head of a state is one of this family's.
-        self._head = AdaptiveDrift(
-            {**clock, **drift, "sigma2_eps": 0.0}, replace(setting, typical_life=self._life)
+        # Given the exposures, the level follows adaptive-drift, whose state begins this family's.
+        self.wiener_part = AdaptiveDrift(
+            {**clock, **drift, "sigma2_eps": 0.0}, replace(context, typical_life=self._life)
         )
         own = [given.beta, given.eta, given.mu_H, given.stationary_variance, given.R]
         own += [given.usual_rate, given.wild, given.covariate_timing == "end"]
-        self.constants = np.concatenate([self._head.constants, own])
-
-    @classmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        return fit_population(cls, histories, options)
-
-    def refit(self, states: Floats) -> Fitted:
-        """mu0, var0 and sigma2, from the steps whose covariate was read."""
-        if self._given.R > 0.0:
-            fitted = Fitted(self.parameters, True, 0.0, 0, warnings=[_NEEDS_READINGS])
-        else:
-            fitted = self._head.refit(states[:, : wiener.STATE_SIZE])
-            found = fitted.parameters
-            drift = {"mu0": found["mu"], "var0": found["var_lambda"], "sigma2": found["sigma2"]}
-            fitted = replace(fitted, parameters=self.parameters | drift)
-        likelihood = OuCovariate(fitted.parameters, self.setting).log_likelihood(states).sum()
-        return replace(fitted, log_likelihood=float(likelihood))
+        self.constants = np.concatenate([self.wiener_part.constants, own])
 
     def structure(self) -> dict[str, Any]:
         exact = ("R", "alpha", "beta", "H_ref", "covariate_timing")
         names = self.parameters if self._given.R > 0.0 else exact
-        start = self.setting.start and list(self.setting.start)
-        return {name: self.parameters[name] for name in names} | {"start": start}
+        return {name: self.parameters[name] for name in names} | self.context.structure()
 
     def with_covariate_mean(self, mean: float) -> "OuCovariate":
-        return OuCovariate(self.parameters | {"mu_H": mean}, self.setting)
+        return OuCovariate(self.parameters | {"mu_H": mean}, self.context)
 
-    def initial_state(self, age_known: bool = True) -> Floats:
-        return self._extended(self._head.initial_state(age_known))
-
-    def new_unit_state(self) -> Floats:
-        return self._extended(self._head.new_unit_state())
+    def initial_state(self, start: Start) -> Floats:
+        state = np.zeros(at.STATE_SIZE)
+        state[: wiener.STATE_SIZE] = self.wiener_part.initial_state(start)
+        state[at.COVARIATE] = self._given.mu_H
+        state[at.COVARIATE_VARIANCE] = self._given.stationary_variance
+        return state
 
     def condition(self, states: Floats) -> Condition:
         drift, _, fleet_drift, rate = for_each_state(steps.fill_moments, states, self.constants, 4)
         level = np.where(states[:, wiener.PHASE] == wiener.RUNNING, _level(states.T, drift), np.nan)
-        channel, healthy = np.zeros(len(level), np.int64), np.zeros(len(level), bool)
-        thresholds = np.full(len(level), self.setting.threshold(0))
-        return Condition(channel, level, thresholds, drift * rate, fleet_drift * rate, healthy)
+        threshold = self.context.threshold(0)
+        return Condition.degrading(level, threshold, drift * rate, fleet_drift * rate)
 
     def log_likelihood(self, states: Floats) -> Floats:
         """Of the level's readings and the covariate's together."""
-        exact = self._head.log_likelihood(states[:, : wiener.STATE_SIZE])
+        exact = self.wiener_part.log_likelihood(states[:, : wiener.STATE_SIZE])
         total: Floats = exact + states[:, at.OTHER_EVIDENCE]
         return total
 
@@ -129,9 +102,6 @@ class OuCovariate(Family):
             moments["assumed_age"] = state[wiener.AGE] + state[wiener.HIDDEN_AGE]
         return {name: float(value) for name, value in moments.items()}
 
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        return predictive_by_updating(self, state, age, values)
-
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
         rises = np.empty((len(horizons), 6))
         passage.fill_rises(np.array(state), self.constants, np.array(horizons, np.float64), rises)
@@ -145,16 +115,10 @@ class OuCovariate(Family):
         return bands[None]
 
     def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated:
-        return simulate_unit(self._given, self.setting, self._life, ages, generator)
-
-    def _extended(self, head: Floats) -> Floats:
-        state = np.zeros(at.STATE_SIZE)
-        state[: len(head)], state[at.COVARIATE] = head, self._given.mu_H
-        state[at.COVARIATE_VARIANCE] = self._given.stationary_variance
-        return state
+        return simulate_unit(self._given, self.context, self._life, ages, generator)
 
     def _life_of_an_average_unit(self) -> float:
-        given, distance = self._given, self.setting.threshold(0) - self.setting.origin()[1]
+        given, distance = self._given, self.context.threshold(0) - self.context.origin()[1]
         if given.mu0 <= 0.0 or not 0.0 < distance < math.inf:
             return 1.0
         log_advance = math.log(distance) - math.log(given.mu0) - math.log(given.average_rate)

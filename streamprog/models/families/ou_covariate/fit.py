@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from streamprog.models.families.ou_covariate.covariate_fit import (
     fit_covariate,
     without_wild_readings,
 )
+from streamprog.models.families.ou_covariate.family import OuCovariate
 from streamprog.models.families.ou_covariate.parameters import OuCovariateParameters
 from streamprog.models.families.ou_covariate.state import UNCERTAIN_STEPS
 from streamprog.models.family import FitOptions, Fitted
@@ -38,55 +39,68 @@ from streamprog.models.inference.fit_checks import (
 )
 from streamprog.models.inference.packed import Packed
 from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
+from streamprog.models.wiener.fit import refit as refit_wiener
 from streamprog.models.wiener.scales import Scales
-from streamprog.models.wiener.steps import COUNT
+from streamprog.models.wiener.steps import COUNT, STATE_SIZE
 from streamprog.readings.history import History
-
-if TYPE_CHECKING:
-    from streamprog.models.families.ou_covariate.family import OuCovariate
 
 _STRONGEST_EFFECT = 3.0
 """Of one standard deviation of the covariate, on the log of the rate of wear."""
 _FAR_FROM_ZERO = 30.0
 """A covariate with its mean this many deviations from 0 is measured from that mean."""
+_NEEDS_READINGS = (
+    "With a noisy covariate, states depend on every parameter, so none can be refitted from them. "
+    "Run a full refit from the archived readings."
+)
 _CONSTANT_COVARIATE = (
     "The covariate never changes, so its effect cannot be learnt: beta is 0, and a what-if will "
     "show nothing. Add units that ran under other conditions, or fix beta."
 )
 
 
-def fit_population(
-    kind: "type[OuCovariate]", histories: Sequence[History], options: FitOptions
-) -> Fitted:
+def fit(kind: type[OuCovariate], histories: Sequence[History], options: FitOptions) -> Fitted:
     check_options(kind, options, OuCovariateParameters.model_fields, ["covariate_timing"])
     histories, warnings = without_wild_readings(informative(kind, histories, options))
-    fit = _Fit(kind, histories, options)
-    search, best = fit.maximise()
+    fitting = _Fit(kind, histories, options)
+    search, best = fitting.maximise()
     errors = {} if options.quick else search.standard_errors(best)
-    units, floor = fit.spread_floor(best.parameters)
-    if "var0" not in fit.held and best.parameters["var0"] < floor:
+    units, floor = fitting.spread_floor(best.parameters)
+    if "var0" not in fitting.held and best.parameters["var0"] < floor:
         best = replace(best, parameters=best.parameters | {"var0": floor})
         errors, warnings = errors and errors | {"var0": None}, [*warnings, spread_warning(units)]
     return Fitted(
-        parameters=kind(best.parameters, options.setting).parameters,
+        parameters=kind(best.parameters, options.context).parameters,
         converged=best.converged,
-        log_likelihood=fit.whole.log_likelihood(best.parameters),
-        free_parameters=len(set(OuCovariateParameters.model_fields) - set(fit.held)),
+        log_likelihood=fitting.whole.log_likelihood(best.parameters),
+        free_parameters=len(set(OuCovariateParameters.model_fields) - set(fitting.held)),
         standard_errors=errors,
-        warnings=warnings + fit.warnings(best),
+        warnings=warnings + fitting.warnings(best),
     )
+
+
+def refit(family: OuCovariate, states: Floats) -> Fitted:
+    """mu0, var0 and sigma2, from the steps whose covariate was read."""
+    if family.parameters["R"] > 0.0:
+        fitted = Fitted(family.parameters, True, 0.0, 0, warnings=[_NEEDS_READINGS])
+    else:
+        fitted = refit_wiener(family.wiener_part, states[:, :STATE_SIZE])
+        found = fitted.parameters
+        drift = {"mu0": found["mu"], "var0": found["var_lambda"], "sigma2": found["sigma2"]}
+        fitted = replace(fitted, parameters=family.parameters | drift)
+    likelihood = OuCovariate(fitted.parameters, family.context).log_likelihood(states).sum()
+    return replace(fitted, log_likelihood=float(likelihood))
 
 
 class _Likelihood:
     """Of one version of the histories."""
 
     def __init__(
-        self, kind: "type[OuCovariate]", histories: list[History], options: FitOptions
+        self, kind: type[OuCovariate], histories: list[History], options: FitOptions
     ) -> None:
-        self._kind, self._setting, self._packed = kind, options.setting, Packed(histories)
+        self._kind, self._context, self._packed = kind, options.context, Packed(histories)
         self._states: dict[tuple[Any, ...], Floats] = {}
 
-    def states(self, family: "OuCovariate") -> Floats:
+    def states(self, family: OuCovariate) -> Floats:
         """While every step is exact, moving the drift's prior needs no pass over the readings."""
         key = tuple(family.parameters[name] for name in ("alpha", "beta", *COVARIATE_NAMES))
         if key in self._states:
@@ -98,7 +112,7 @@ class _Likelihood:
 
     def log_likelihood(self, parameters: Parameters) -> float:
         try:
-            family = self._kind(parameters, self._setting)
+            family = self._kind(parameters, self._context)
         except InputError:
             return -math.inf
         return float(family.log_likelihood(self.states(family)).sum())
@@ -106,16 +120,16 @@ class _Likelihood:
 
 class _Fit:
     def __init__(
-        self, kind: "type[OuCovariate]", histories: list[History], options: FitOptions
+        self, kind: type[OuCovariate], histories: list[History], options: FitOptions
     ) -> None:
-        life = options.setting.typical_life or max(float(np.ptp(h.ages)) for h in histories)
-        options = replace(options, setting=replace(options.setting, typical_life=life or 1.0))
+        life = options.context.typical_life or max(float(np.ptp(h.ages)) for h in histories)
+        options = replace(options, context=replace(options.context, typical_life=life or 1.0))
         self._kind, self._options, self._histories = kind, options, histories
         self._levels = [level for level in map(_levels_of, histories) if len(level.ages)]
-        self._scales = Scales.of(self._levels, options.setting)
+        self._scales = Scales.of(self._levels, options.context)
         self._covariate = covariate = CovariateScales.of(histories)
         self.whole = _Likelihood(kind, histories, options)
-        filled = [_filled(each, covariate.mean, options.setting.start) for each in histories]
+        filled = [_filled(each, covariate.mean, options.context.start) for each in histories]
         self._filled = _Likelihood(kind, filled, options)
 
         far = abs(covariate.mean) > _FAR_FROM_ZERO * covariate.deviation and not covariate.constant
@@ -127,7 +141,7 @@ class _Fit:
         held |= {**options.options, **options.fixed}
         self._plain = covariate.guess() | {"alpha": 1.0, "beta": 0.0, "mu0": 0.0, "sigma2": 1.0}
         # Built with the held values, so that a bad one is refused in the user's own terms.
-        checked = kind(self._plain | held, options.setting).parameters
+        checked = kind(self._plain | held, options.context).parameters
         self.held = {name: checked[name] for name in held}
 
     def maximise(self) -> tuple[Search, Maximum]:
@@ -171,8 +185,8 @@ class _Fit:
             if name in best.at_bounds
         ]
 
-    def _family(self, parameters: Parameters) -> "OuCovariate":
-        return self._kind(parameters, self._options.setting)
+    def _family(self, parameters: Parameters) -> OuCovariate:
+        return self._kind(parameters, self._options.context)
 
     def _informed(self, parameters: Parameters) -> Floats:
         """States with the gaps filled, of the units that show a drift."""

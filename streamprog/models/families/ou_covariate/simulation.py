@@ -14,13 +14,13 @@ _LIVES_FOLLOWED, _MOST_STEPS = 4.0, 2000
 
 def simulate_unit(
     given: OuCovariateParameters,
-    setting: FamilyContext,
+    context: FamilyContext,
     life: float,
     ages: Floats,
     generator: np.random.Generator,
 ) -> Simulated:
     """The covariate holds from one reading to the next, and moves in short steps after the last."""
-    start, level = setting.origin()
+    start, level = context.origin()
     ages = np.maximum(ages, start)
     step = min(0.01 * life, 0.2 / given.eta)
     later = step * np.arange(1, min(_LIVES_FOLLOWED * life / step, _MOST_STEPS))
@@ -38,7 +38,7 @@ def simulate_unit(
         return rise
 
     read = np.searchsorted(times, ages)
-    distance = generator.normal(setting.threshold(0) - level, setting.spread(0))
+    distance = generator.normal(context.threshold(0) - level, context.spread(0))
     base = start if given.alpha == 1.0 else max(start, 0.0) ** given.alpha
     rise, passage = simulate_path(
         clock[read], mean_rise, given.sigma2, distance, life**given.alpha, generator

@@ -43,9 +43,9 @@ def pack(inner: Family, onset: OnsetDocument, inner_at: int) -> Floats:
     parts = [
         packed(onset, inner.channels),
         inner.constants,
-        inner.initial_state(),
+        inner.initial_state("known age"),
         *hazard_curves(onset.age),
-        _durations(Rul(inner, inner.new_unit_state()), onset.sudden),
+        _durations(Rul(inner, inner.initial_state("new unit")), onset.sudden),
     ]
     reading_at = inner_at - inner.channels - inner.covariates
     head = [*map(address_of, inner.kernels), inner.channels, reading_at, inner_at]

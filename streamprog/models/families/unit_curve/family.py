@@ -1,6 +1,6 @@
 """The `unit-curve` family behind the interface that all families share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
-from streamprog.models.families.unit_curve import fit, reports
+from streamprog.models.families.unit_curve import reports
 from streamprog.models.families.unit_curve.layout import AGE_UNKNOWN, pack, state_size
 from streamprog.models.families.unit_curve.parameters import Curves, Parameters
 from streamprog.models.families.unit_curve.passage import crossed, tabulate
@@ -20,12 +20,10 @@ from streamprog.models.family import (
     Condition,
     Family,
     FamilyContext,
-    FitOptions,
-    Fitted,
     Kernels,
     Simulated,
+    Start,
 )
-from streamprog.readings.history import History
 
 
 class UnitCurve(Family):
@@ -43,36 +41,26 @@ class UnitCurve(Family):
     learns_threshold = True
     kernels = Kernels(update, crossed, tabulate)
 
-    def __init__(self, parameters: Mapping[str, Any], setting: FamilyContext) -> None:
+    def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         checked = Parameters.model_validate(parameters)
         self.parameters = checked.model_dump(mode="json", exclude_none=True)
         self.channels = checked.channels or len(checked.noise)
-        fit.check_threshold(setting, self.channels)
-        self._as_written = Population.read(checked)
-        self._known_age = _with_threshold(checked, setting)
+        check_threshold(context, self.channels)
+        self.context = context
+        self._known_age = _with_threshold(checked, context)
         self._unknown_age = _with_threshold(
-            checked.unknown_age or checked, setting
+            checked.unknown_age or checked, context
         ).at_unknown_age()
         self.constants = pack(self._known_age, self._unknown_age)
-
-    @classmethod
-    def fit(cls, histories: Sequence[History], options: FitOptions) -> Fitted:
-        return fit.fit(cls, histories, options)
-
-    def refit(self, states: Floats) -> Fitted:
-        return fit.refit(self._as_written, self.parameters, states)
 
     def structure(self) -> dict[str, Any]:
         grids = {"known_age": self._known_age.grid, "unknown_age": self._unknown_age.grid}
         return {key: asdict(grid) | {"rates": list(grid.rates)} for key, grid in grids.items()}
 
-    def initial_state(self, age_known: bool = True) -> Floats:
+    def initial_state(self, start: Start) -> Floats:
         state = np.zeros(max(state_size(self._known_age.grid), state_size(self._unknown_age.grid)))
-        state[AGE_UNKNOWN] = not age_known
+        state[AGE_UNKNOWN] = start == "unknown age"
         return state
-
-    def new_unit_state(self) -> Floats:
-        return self.initial_state()
 
     def condition(self, states: Floats) -> Condition:
         columns = np.empty((4, len(states)))
@@ -82,9 +70,7 @@ class UnitCurve(Family):
                 chunks = mixtures(states[rows], self.constants, reports.CONDITION_DEPTH)
                 parts = [reports.condition(chunk, population) for chunk in chunks]
                 columns[:, rows] = np.hstack(parts)
-        level, threshold, drift, fleet_drift = columns
-        channel = np.zeros(len(states), dtype=np.int64)
-        return Condition(channel, level, threshold, drift, fleet_drift, channel.astype(bool))
+        return Condition.degrading(*columns)
 
     def log_likelihood(self, states: Floats) -> Floats:
         chunks = mixtures(states, self.constants, EXHAUSTIVE)
@@ -92,12 +78,6 @@ class UnitCurve(Family):
 
     def posterior(self, state: Floats) -> dict[str, Any]:
         return reports.posterior(*self._mixture(state), self.constants)
-
-    def log_predictive(self, state: Floats, age: float, values: Floats) -> float:
-        states = np.array([state, state], dtype=np.float64)
-        update(states[1], self.constants, float(age), np.array(values, dtype=np.float64))
-        before, after = self.log_likelihood(states)
-        return float(after - before)
 
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
         """With several channels, each row is the index: no single channel has a threshold."""
@@ -112,10 +92,18 @@ class UnitCurve(Family):
         return next(mixtures(np.asarray(state)[None], self.constants, EXHAUSTIVE)), population
 
 
-def _with_threshold(curves: Curves, setting: FamilyContext) -> Population:
+def check_threshold(context: FamilyContext, channels: int) -> None:
+    if context.thresholds and channels > 1:
+        raise InputError(
+            f"unit-curve fails by one index of its {channels} channels, so it cannot use a "
+            "threshold for each. Drop the thresholds to have one learnt, or use a single signal."
+        )
+
+
+def _with_threshold(curves: Curves, context: FamilyContext) -> Population:
     population = Population.read(curves)
-    if setting.thresholds:
-        given = Thresholds.given(len(curves.modes), setting.threshold(0), setting.spread(0))
+    if context.thresholds:
+        given = Thresholds.given(len(curves.modes), context.threshold(0), context.spread(0))
         return replace(population, thresholds=given)
     if population.thresholds is None:
         raise InputError('unit-curve needs a "threshold": the model\'s, or one in every mode.')

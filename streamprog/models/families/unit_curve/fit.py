@@ -1,6 +1,6 @@
 """From histories, or from states alone, to the family's parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,15 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
 from streamprog.models.families.unit_curve.em import EmResult, anchored, expect, maximise, run_em
+from streamprog.models.families.unit_curve.family import UnitCurve, check_threshold
 from streamprog.models.families.unit_curve.fleet_fit import Sample, likeliest_form, thinned
 from streamprog.models.families.unit_curve.layout import AGE_UNKNOWN, READINGS
-from streamprog.models.families.unit_curve.parameters import MAX_CHANNELS, Choices, Fixed
+from streamprog.models.families.unit_curve.parameters import (
+    MAX_CHANNELS,
+    Choices,
+    Fixed,
+    Parameters,
+)
 from streamprog.models.families.unit_curve.population import Population
 from streamprog.models.families.unit_curve.selection import (
     Candidate,
@@ -19,7 +25,7 @@ from streamprog.models.families.unit_curve.selection import (
     cross_validate,
     rule_of_thumb,
 )
-from streamprog.models.family import Family, FamilyContext, FitOptions, Fitted
+from streamprog.models.family import Family, FitOptions, Fitted
 from streamprog.models.inference.fit_checks import (
     FEW_UNITS,
     NOTHING_TO_REFIT,
@@ -39,21 +45,21 @@ _UNKNOWN_AGE_NODES = 32
 _UNKNOWN_AGE_MODES = 4
 
 
-def fit(family: type[Family], histories: Sequence[History], options: FitOptions) -> Fitted:
+def fit(family: type[UnitCurve], histories: Sequence[History], options: FitOptions) -> Fitted:
     check_options(family, options, Fixed.model_fields, Choices.model_fields)
     choices = validated(Choices, dict(options.options), "unit-curve's options")
     fixed = validated(Fixed, dict(options.fixed), "unit-curve's fixed parameters")
     histories = informative(family, histories, options)
     width = histories[0].values.shape[1]
-    channels, learns = min(choices.channels or MAX_CHANNELS, width), not options.setting.thresholds
-    check_threshold(options.setting, width)
+    channels, learns = min(choices.channels or MAX_CHANNELS, width), not options.context.thresholds
+    check_threshold(options.context, width)
     lives, warnings = _usable(histories, channels, learns)
     form = likeliest_form(lives, channels, fixed)
 
     def family_of(population: Population) -> Family:
         # Held-out units are all of known age, so any fallback will do.
         fallback = population.written() | {"shape": 1.0}
-        return family(population.written() | {"unknown_age": fallback}, options.setting)
+        return family(population.written() | {"unknown_age": fallback}, options.context)
 
     chosen = Candidate(channels, choices.modes or rule_of_thumb(lives, channels), form)
     trials: dict[Candidate, CandidateScore] = {}
@@ -83,33 +89,26 @@ def fit(family: type[Family], histories: Sequence[History], options: FitOptions)
         ],
     }
     warnings += _cautions(estimate, sample, learns)
-    made = family(parameters, options.setting)
+    made = family(parameters, options.context)
     fitted = _fitted(
         estimate, parameters, made.log_likelihood(Packed(histories).states(made)).sum()
     )
     return replace(fitted, warnings=warnings, diagnostics=diagnostics)
 
 
-def refit(population: Population, parameters: Mapping[str, Any], states: Floats) -> Fitted:
+def refit(family: UnitCurve, states: Floats) -> Fitted:
     """New modes and noise. States do not say when a unit failed, so the thresholds stay."""
     rows = np.flatnonzero((states[:, AGE_UNKNOWN] == 0) & (states[:, READINGS] > 0))
     if not np.any(states[rows, READINGS] >= _LEAST_READINGS):
-        return Fitted(dict(parameters), True, 0.0, 0, warnings=[NOTHING_TO_REFIT])
+        return Fitted(family.parameters, True, 0.0, 0, warnings=[NOTHING_TO_REFIT])
     states = states[rows[:: 1 + len(rows) // _MOST_UNITS]]
+    population = Population.read(Parameters.model_validate(family.parameters))
     estimate = run_em(population, states, anchor=PRIOR_UNITS)
     expected = anchored(estimate.expectations, population, PRIOR_UNITS)
     refitted = maximise(estimate.population, expected, predictive=True)
     return _fitted(
-        estimate, {**parameters, **refitted.written()}, expect(refitted, states).log_likelihood
+        estimate, family.parameters | refitted.written(), expect(refitted, states).log_likelihood
     )
-
-
-def check_threshold(setting: FamilyContext, channels: int) -> None:
-    if setting.thresholds and channels > 1:
-        raise InputError(
-            f"unit-curve fails by one index of its {channels} channels, so it cannot use a "
-            "threshold for each. Drop the thresholds to have one learnt, or use a single signal."
-        )
 
 
 def _fitted(estimate: EmResult, parameters: dict[str, Any], log_likelihood: float) -> Fitted:

@@ -1,0 +1,30 @@
+"""Refitting both stages from states. The fit from histories is `fitting.onset`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamprog.arrays import Floats
+from streamprog.models.families.two_stage.family import TwoStage, is_active
+from streamprog.models.family import Fitted
+from streamprog.models.registry import refit_family
+from streamprog.signals.onset import detector
+from streamprog.signals.onset.age import fit_lifetime
+
+_FEWEST_ONSETS = 5
+"""With fewer, a refit keeps the lifetime distribution that it has."""
+
+
+def refit(family: TwoStage, states: Floats) -> Fitted:
+    """The inner family's refit, with the new `onset` key among the diagnostics."""
+    active = is_active(states)
+    fitted = refit_family(family.inner, states[active, family.inner_state])
+    dated = states[:, detector.AGE_KNOWN] != 0.0
+    onset = family.onset
+    if np.count_nonzero(active & dated) >= _FEWEST_ONSETS:
+        ages = np.where(active, states[:, detector.ONSET_AGE], states[:, detector.AGE])
+        # A state does not say that its unit failed while healthy.
+        law = fit_lifetime(ages[dated], active[dated], unseen=onset.sudden)
+        onset = onset.model_copy(update={"age": law})
+    document = onset.model_dump(exclude_none=True)
+    return replace(fitted, diagnostics={**fitted.diagnostics, "onset": document})
