@@ -1,4 +1,4 @@
-"""Runs a batch through the loop, and gathers what it caused."""
+"""Runs a batch through the loop, and collects its alerts, estimates and finished lives."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from streamprog.engine.loop.reorder import reordered
 from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import ENTRY, HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import Life, UnitStates, flagged
 from streamprog.engine.unit_estimates import UnitEstimates
@@ -44,7 +45,7 @@ class BatchResult(NamedTuple):
 
 
 class BatchUpdate:
-    """One batch on its way through a fleet."""
+    """Applies one batch to a fleet."""
 
     def __init__(
         self, model: Model, loop: UpdateLoop, store: UnitStore, alerting: Alerting
@@ -112,12 +113,12 @@ class BatchUpdate:
         units, no_alerts = store.names.at(slots[places]), store.alerts[:1, :0]
         for index, (unit, failed) in enumerate(zip(units, flagged(rows, at.FAILED), strict=True)):
             row = rows[index : index + 1].copy()
-            row[0, at.FLAGS] = int(row[0, at.FLAGS]) & ~at.PARTIAL
+            row[0, HEADER.flags] = int(row[0, HEADER.flags]) & ~at.PARTIAL
             states = UnitStates(self._model.structure, [unit], row, (), no_alerts, [extras[index]])
-            retired = entries[places[index], at.EVENT] == at.RETIREMENT
+            retired = entries[places[index], ENTRY.event] == at.RETIREMENT
             cause = "failed" if failed else "retired" if retired else "replaced"
-            failed_age = float(row[0, at.FAILED_AGE]) if failed else None
-            self._lives.append(Life(unit, int(row[0, at.LIFE]), cause, states, failed_age))
+            failed_age = float(row[0, HEADER.failed_age]) if failed else None
+            self._lives.append(Life(unit, int(row[0, HEADER.life]), cause, states, failed_age))
 
 
 def estimate_frame(

@@ -29,6 +29,7 @@ from streamprog.engine.model_swap import carry_failures, check_adoptable
 from streamprog.engine.one_reading import OneReading
 from streamprog.engine.spares import ExpectedFailures, expected_failures
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.engine.unit import Unit
@@ -54,7 +55,7 @@ class Fleet:
         self._store = UnitStore(
             model.layout.blanks[0], tuple(r.name for r in self.rules), self.labels
         )
-        self._wire(model)
+        self._use_model(model)
 
     def update(
         self, units: Any, times: Any, values: Mapping[str, Any], timestamps: Any = None
@@ -147,7 +148,7 @@ class Fleet:
         store, counts = self._store, self.counts
         _check_is_model(model)
         check_adoptable(self.model, model, store.rows)
-        self._wire(model)
+        self._use_model(model)
         store.refit_rows(model.layout.blanks[0], model.layout.gate_at)
         self._loop.counts = counts
         latch_failures(store.rows, store.changed, self._loop.plans, self._loop.constants)
@@ -187,19 +188,19 @@ class Fleet:
         states = rebuilt.export()
         before = self.export(states.units)
         self.restore(states)
-        return self._follow_on(before, self._find(states.units), keep_failures)
+        return self._reconcile(before, self._find(states.units), keep_failures)
 
     def hand_over_to(
         self, rebuilt: "Fleet", *, keep_failures: bool = True
     ) -> tuple["Fleet", list[AlertEvent]]:
         """Hand alerts and counts over to a fleet that was rebuilt under another model."""
         rebuilt._loop.counts = self.counts
-        return rebuilt, rebuilt._follow_on(self.export(), rebuilt._find(None), keep_failures)
+        return rebuilt, rebuilt._reconcile(self.export(), rebuilt._find(None), keep_failures)
 
     def family_states(self) -> Floats:
         """The family's states of the lives that are running and have a reading."""
         unit_estimates = self._unit_estimates(self._in_service())
-        return unit_estimates.states[np.isfinite(unit_estimates.rows[:, at.FED_AGE])]
+        return unit_estimates.states[np.isfinite(unit_estimates.rows[:, HEADER.fed_age])]
 
     def take_changed(self) -> list[str]:
         """The units whose state has changed since the last call."""
@@ -214,7 +215,7 @@ class Fleet:
     def unmark(self) -> None:
         """Say that the history so far has been applied in its true order."""
         slots = self._store.having(at.MARKED)
-        self._store.rows[slots, at.FLAGS] -= at.MARKED
+        self._store.rows[slots, HEADER.flags] -= at.MARKED
         self._store.changed[slots] = True
 
     def retired(self) -> list[str]:
@@ -241,7 +242,7 @@ class Fleet:
     def __repr__(self) -> str:
         return f"Fleet({len(self)} units, {self.model!r})"
 
-    def _wire(self, model: Model) -> None:
+    def _use_model(self, model: Model) -> None:
         """Changes nothing unless the model suits the options and the rules."""
         options, family, fitted = self.options, model.family, model.document.age_range
         preprocessor = model.preprocessor_with(
@@ -266,7 +267,7 @@ class Fleet:
             warnings.warn(warning, StreamprogWarning, stacklevel=3)
         return applied.alerts
 
-    def _follow_on(self, before: UnitStates, slots: Ints, keep_failures: bool) -> list[AlertEvent]:
+    def _reconcile(self, before: UnitStates, slots: Ints, keep_failures: bool) -> list[AlertEvent]:
         store = self._store
         alerts = carry_failures(store, slots, before, keep_failures)
         if not self.rules:
@@ -280,7 +281,7 @@ class Fleet:
 
     def _in_service(self, units: Iterable[Any] | None = None) -> Ints:
         slots = self._find(units)
-        return slots[~flagged(self._store.rows[slots, : at.FLAGS + 1], at.RETIRED)]
+        return slots[~flagged(self._store.rows[slots, : HEADER.flags + 1], at.RETIRED)]
 
     def _slot(self, name: str) -> Ints:
         if not len(slots := self._in_service([name])):

@@ -1,4 +1,4 @@
-"""Readings to the histories that fits see, by the very loop that a Fleet runs."""
+"""Readings to the histories that fits see, through the same loop that a Fleet runs."""
 
 import copy
 import math
@@ -13,6 +13,7 @@ from streamprog.engine.loop.batch import batch_of_frame
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import flagged
 from streamprog.readings.frame import OPENING_EVENTS
@@ -53,7 +54,7 @@ def histories(
         lives.append(ended)
     running = np.flatnonzero(~flagged(store.rows[: len(store)], at.RETIRED))
     rows = np.concatenate([*lives, np.column_stack([store.rows[running], running])])
-    rows = rows[np.lexsort((rows[:, at.LIFE], rows[:, -1]))]
+    rows = rows[np.lexsort((rows[:, HEADER.life], rows[:, -1]))]
     log = loop.constants[loop.plan["family_constants_at"] :]
     records = log[_LOG_AT:].reshape(-1, record_size)[: int(log[_RECORDS])]
     units = store.names.at(rows[:, -1].astype(np.int64))
@@ -97,20 +98,20 @@ def _split(records: Floats, rows: Floats, numbers: Floats, units: list[str]) -> 
     starts, stops = np.searchsorted(keys, numbers), np.searchsorted(keys, numbers, "right")
     known = ~flagged(rows, at.AGE_UNKNOWN)
     for place, (unit, row) in enumerate(zip(units, rows, strict=True)):
-        own, failed_at = records[starts[place] : stops[place]], float(row[at.FAILED_AGE])
+        own, failed_at = records[starts[place] : stops[place]], float(row[HEADER.failed_age])
         own = own[~(own[:, 1] > failed_at)]
         if len(own):
             failure = None if math.isnan(failed_at) else failed_at
             ages, values = own[:, 1].copy(), own[:, 2:].copy()
             found.append(
-                History(unit, ages, values, failure, bool(known[place]), int(row[at.LIFE]))
+                History(unit, ages, values, failure, bool(known[place]), int(row[HEADER.life]))
             )
     return found
 
 
 @lean_kernel
 def _record(state: Floats, log: Floats, age: float, values: Floats) -> float:
-    """Stands where a family would. A life's state is its number in the log."""
+    """Takes the place of a family's update. A life's state is its number in the log."""
     if state[0] == 0.0:
         log[_LIVES] += 1.0
         state[0] = log[_LIVES]

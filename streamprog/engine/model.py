@@ -15,7 +15,7 @@ from streamprog.arrays import Floats
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.loop.update_loop import RowLayout
 from streamprog.engine.model_document import ModelDocument
-from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError
 from streamprog.models.family import Family, FamilyContext
@@ -110,7 +110,7 @@ class Model:
     def family_states(self, states: UnitStates) -> Floats:
         """The family's part of these states, for those where `states.ages` is finite."""
         self.check_built_for(states)
-        fed = np.isfinite(states.rows[:, at.FED_AGE])
+        fed = np.isfinite(states.rows[:, HEADER.fed_age])
         return states.rows[fed, self.layout.family_at : self.layout.gate_at]
 
     def check_built_for(self, states: UnitStates) -> None:

@@ -5,12 +5,13 @@ import numpy as np
 from streamprog.arrays import Floats, Ints
 from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.alert_state import SINCE, blank_alert_states
+from streamprog.engine.state.alert_state import ALERT, blank_alert_states
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.errors import InputError
 
-_VERDICT = [at.VERDICT_AT, at.FAILED_AGE]
+_VERDICT = [HEADER.verdict_at, HEADER.failed_age]
 
 
 def why_not_adoptable(old: Model, new: Model) -> str | None:
@@ -40,23 +41,23 @@ def check_adoptable(old: Model, new: Model, rows: Floats) -> None:
 def carry_failures(
     store: UnitStore, slots: Ints, before: UnitStates, keep_failures: bool
 ) -> Floats:
-    """Settle rebuilt units in, and return the alert states that they had before."""
+    """Copy earlier failures onto rebuilt units if `keep_failures`; return their old alerts."""
     rows, alerts = store.rows[slots], blank_alert_states(len(slots), len(store.rules))
     former = {unit: place for place, unit in enumerate(before.units)}
     sources = np.array([former.get(unit, -1) for unit in store.names.at(slots)], np.int64)
     places, sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
     alerts[places] = before.alerts_for(store.rules)[sources]
-    flags = rows[:, at.FLAGS].astype(np.int64)
+    flags = rows[:, HEADER.flags].astype(np.int64)
     if keep_failures and len(places):
         old = before.rows[sources]
-        same_life = old[:, at.LIFE_START] == rows[places, at.LIFE_START]
+        same_life = old[:, HEADER.life_start] == rows[places, HEADER.life_start]
         stays = same_life & flagged(old, at.FAILED) & ~flagged(rows[places], at.FAILED)
         kept = places[stays]
         # Completing a partial reading would undo the failure.
         flags[kept] = (flags[kept] | at.FAILED) & ~at.PARTIAL
         rows[np.ix_(kept, _VERDICT)] = old[stays][:, _VERDICT]
-        was_firing = ~np.isnan(alerts[kept][..., [SINCE]])
+        was_firing = ~np.isnan(alerts[kept][..., [ALERT.since]])
         store.alerts[slots[kept]] = np.where(was_firing, alerts[kept], store.alerts[slots[kept]])
-    rows[:, at.FLAGS] = flags
+    rows[:, HEADER.flags] = flags
     store.rows[slots], store.changed[slots] = rows, True
     return alerts

@@ -1,4 +1,4 @@
-"""A short way into the loop for a single reading, where checking columns would be all the cost."""
+"""The fast path for a single reading, which skips the checks that columns need."""
 
 import math
 import warnings
@@ -12,6 +12,7 @@ from streamprog.engine.loop.loop import run_one_reading
 from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import READING
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.unit_estimates import UnitEstimates
 from streamprog.errors import StreamprogWarning
@@ -36,9 +37,9 @@ class OneReading:
         self._model, self._loop, self._store, self._alerting = model, loop, store, alerting
         self._running_when = running_when
         self._not_plain = ("event", *store.label_names)
-        self._places = tuple(enumerate(model.inputs, start=at.VALUES_AT))
-        self._reading = np.full(at.VALUES_AT + len(model.inputs), math.nan)
-        self._reading[at.RUNNING] = 1.0
+        self._places = tuple(enumerate(model.inputs, start=READING.values))
+        self._reading = np.full(READING.values + len(model.inputs), math.nan)
+        self._reading[READING.running] = 1.0
 
     def __call__(self, unit: Any, time: Any, values: Any) -> list[AlertEvent] | None:
         store, loop = self._store, self._loop
@@ -71,12 +72,12 @@ class OneReading:
         for name in self._not_plain:
             if name in values:
                 return -1
-        reading[at.TIME] = time
+        reading[READING.time] = time
         for place, name in self._places:
             (reading[place],) = values[name] if as_columns else (values[name],)
         if rule := self._running_when:
             (given,) = values[rule.column] if as_columns else (values[rule.column],)
-            reading[at.RUNNING] = rule.holds(float(given)) or not math.isfinite(given)
+            reading[READING.running] = rule.holds(float(given)) or not math.isfinite(given)
         return self._store.names.slot_of(unit.encode())
 
     def _check(self, slot: int, outcome: int) -> list[AlertEvent]:

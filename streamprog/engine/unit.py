@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates
 from streamprog.errors import InputError
 from streamprog.models.rul.rul import Rul
@@ -28,7 +28,7 @@ class Unit:
     @property
     def life(self) -> int:
         """Counts from 1, and goes up with each replacement."""
-        return int(self._unit_estimates().rows[0, at.LIFE])
+        return int(self._unit_estimates().rows[0, HEADER.life])
 
     @property
     def age(self) -> float:

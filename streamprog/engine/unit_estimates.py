@@ -10,6 +10,7 @@ from streamprog.arrays import Bools, Floats, Ints
 from streamprog.display import LAST_SECOND
 from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import flagged
 from streamprog.models.family import Condition
 from streamprog.models.rul.rul import RulSummary, summarise
@@ -29,7 +30,7 @@ DETAIL_COLUMNS = (
 
 
 class UnitEstimates:
-    """Where the units of these rows stand. Each part is worked out when it is first asked for."""
+    """The estimates for these rows. Each part is computed when it is first asked for."""
 
     def __init__(self, model: Model, rows: Floats) -> None:
         self.model, self.rows = model, rows
@@ -45,7 +46,7 @@ class UnitEstimates:
     @cached_property
     def usable(self) -> Bools:
         """Whether a reading has set the level."""
-        usable: Bools = np.isfinite(self.rows[:, at.FED_AGE]) & ~np.isnan(self.condition.level)
+        usable: Bools = np.isfinite(self.rows[:, HEADER.fed_age]) & ~np.isnan(self.condition.level)
         return usable
 
     @cached_property
@@ -55,19 +56,19 @@ class UnitEstimates:
 
     @cached_property
     def times(self) -> Floats:
-        clock, verdict = self.rows[:, at.CLOCK], self.rows[:, at.VERDICT_AT]
+        clock, verdict = self.rows[:, HEADER.clock], self.rows[:, HEADER.verdict_at]
         times = np.maximum(clock, np.where(flagged(self.rows, at.FAILED), verdict, -np.inf))
         return np.where(np.isfinite(times), times, np.nan)
 
     @cached_property
     def ages(self) -> Floats:
-        elapsed = self.rows[:, at.CLOCK] - self.rows[:, at.ORIGIN]
+        elapsed = self.rows[:, HEADER.clock] - self.rows[:, HEADER.origin]
         return np.where(self.calendar, elapsed / self._seconds_in_unit, elapsed)
 
     @cached_property
     def lags(self) -> Floats:
         """The age gone by since the last reading that reached the family."""
-        lags = self.ages - self.rows[:, at.FED_AGE]
+        lags = self.ages - self.rows[:, HEADER.fed_age]
         # Idle spells move the origin, which leaves rounding behind.
         return np.where(self.usable & (lags > 1e-9 * np.abs(self.ages)), lags, 0.0)
 
@@ -75,7 +76,7 @@ class UnitEstimates:
     def age_per_second(self) -> Floats:
         """Each unit's recent rate of usage; NaN without timestamps."""
         with np.errstate(all="ignore"):
-            rates = self.rows[:, at.RECENT_USAGE] / self.rows[:, at.RECENT_SECONDS]
+            rates = self.rows[:, HEADER.recent_usage] / self.rows[:, HEADER.recent_seconds]
         return np.where(self.calendar & np.isnan(rates), 1.0 / self._seconds_in_unit, rates)
 
     def seconds_left(self, ruls: Floats) -> Floats:
@@ -131,10 +132,10 @@ class UnitEstimates:
         """The estimates with their details. Times and dates are numbers."""
         rows, summary = self.rows, self.summary([0.05, 0.5, 0.95], [horizon])
         low, median, high = summary.quantiles.T
-        seen_at = rows[:, at.SEEN_AT]
+        seen_at = rows[:, HEADER.seen_at]
         columns = {
             "unit": units,
-            "life": rows[:, at.LIFE].astype(np.int64),
+            "life": rows[:, HEADER.life].astype(np.int64),
             "time": self.times,
             "status": pl.Series(STATUSES).gather(self.status),
             "channel": self.channels(),
@@ -150,8 +151,8 @@ class UnitEstimates:
             "timestamp": seen_at,
             "calendar": self.calendar,
             "idle": flagged(rows, at.IDLE),
-            "readings": rows[:, at.READINGS].astype(np.int64),
-            "failed_age": rows[:, at.FAILED_AGE],
+            "readings": rows[:, HEADER.readings].astype(np.int64),
+            "failed_age": rows[:, HEADER.failed_age],
             "due_p05": _within_the_calendar(seen_at + self.seconds_left(low)),
             "due_p50": _within_the_calendar(seen_at + self.seconds_left(median)),
             "unseen_regime": flagged(rows, at.UNSEEN_REGIME),

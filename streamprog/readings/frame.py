@@ -1,4 +1,4 @@
-"""The one shape in which readings and events travel between files, Kafka, the archive and a Fleet.
+"""The frame in which readings and events pass between files, Kafka, the archive and a Fleet.
 
 It is a polars frame with a row for each reading or event, in the order in which they apply:
 

@@ -23,7 +23,7 @@ class Rows:
     opens: Bools
     """`installed` or `replaced`."""
     declares_restart: Bools
-    is_loose: Bools
+    is_from_event_table: Bools
     """From a table of events, so that its position among the readings says nothing."""
 
 
@@ -42,13 +42,13 @@ class ClockRuns:
     """Rows whose values are of the old clock, though their event restarts it."""
     unexplained: list[tuple[int, int]] = field(default_factory=list)
     """The readings before and after each restart that has no event."""
-    is_tangled: bool = False
+    lives_are_mixed: bool = False
     """The lives are shuffled together, and cannot be told apart."""
 
 
-def untangle(rows: Rows, table_is_shuffled: bool) -> ClockRuns:
+def find_clock_runs(rows: Rows, table_is_shuffled: bool) -> ClockRuns:
     is_dated = _is_dated(rows)
-    order = _as_it_happened(rows, is_dated)
+    order = _chronological(rows, is_dated)
     readings = order[rows.is_reading[order]]
     lives = ClockRuns(np.zeros(len(order), np.int64), rows.clock.copy(), rows.clock.copy())
     steps = np.diff(rows.clock[readings])
@@ -57,9 +57,9 @@ def untangle(rows: Rows, table_is_shuffled: bool) -> ClockRuns:
     bare_drops = np.sum(openings_so_far[drops] == openings_so_far[drops - 1])
     is_shuffled = bare_drops > max(_SHUFFLED_SHARE_OF_STEPS * len(steps), 1) or table_is_shuffled
     if is_shuffled and not is_dated and not rows.declares_restart.any():
-        lives.is_tangled = _mark_clash(rows, readings, lives)
+        lives.lives_are_mixed = _mark_clash(rows, readings, lives)
     else:
-        _Walk(rows, order, readings, lives, is_dated).find_restarts(drops)
+        _RestartFinder(rows, order, readings, lives, is_dated).find_restarts(drops)
     _time_the_dated_events(rows, readings, lives)
     if is_dated:
         _keep_glitches_in_place(readings, lives)
@@ -75,7 +75,7 @@ def _is_dated(rows: Rows) -> bool:
     return len(np.unique(stamps)) >= 0.9 * len(np.unique(rows.clock[rows.is_reading]))
 
 
-def _as_it_happened(rows: Rows, is_dated: bool) -> Ints:
+def _chronological(rows: Rows, is_dated: bool) -> Ints:
     if is_dated and not np.isnan(rows.timestamp).any():
         return np.lexsort((~rows.opens, rows.timestamp))
     order = np.arange(len(rows.clock))
@@ -85,11 +85,11 @@ def _as_it_happened(rows: Rows, is_dated: bool) -> Ints:
         return order
     steps = np.diff(rows.clock[rows.is_reading])
     if np.sum(steps < 0) > _NEWEST_FIRST_SHARE_OF_STEPS * np.sum(steps != 0):
-        order[~rows.is_loose] = order[~rows.is_loose][::-1]
+        order[~rows.is_from_event_table] = order[~rows.is_from_event_table][::-1]
     return order
 
 
-class _Walk:
+class _RestartFinder:
     """Goes through the places where the clock falls, in the order in which things happened."""
 
     def __init__(
@@ -99,7 +99,7 @@ class _Walk:
         self.is_dated = is_dated
         self.times = rows.clock[readings]
         self.position = np.argsort(order)
-        is_placed = ~rows.is_loose | (is_dated and not np.isnan(rows.timestamp).any())
+        is_placed = ~rows.is_from_event_table | (is_dated and not np.isnan(rows.timestamp).any())
         self.loose = np.flatnonzero(~is_placed)
         self.openers = order[(rows.opens & is_placed)[order]]
         self.run_starts_at = 0

@@ -10,7 +10,7 @@ import polars as pl
 from streamprog.arrays import Ints
 from streamprog.errors import InputError
 from streamprog.readings.frame import EVENTS_BEFORE_A_READING, OPENING_EVENTS, ROW, SLOT, SOURCE
-from streamprog.readings.restarts import ClockRuns, Rows, untangle
+from streamprog.readings.restarts import ClockRuns, Rows, find_clock_runs
 
 _RUN, _KEY, _MOMENT = "\x1frun", "\x1fkey", "\x1fmoment"
 _OPENS, _OPENED, _ENDS = "\x1fopens", "\x1fopened", "\x1fends"
@@ -127,9 +127,9 @@ class Sorter:
         ends = frame["unit"].rle().struct.field("len").cum_sum().to_list()
         found = []
         for start, end in zip([0, *ends], ends, strict=False):
-            lives = untangle(Rows(*(column[start:end] for column in columns)), is_shuffled)
+            lives = find_clock_runs(Rows(*(column[start:end] for column in columns)), is_shuffled)
             if lives.unexplained:
-                self._judge(frame.slice(start, end - start), lives)
+                self._handle_unexplained(frame.slice(start, end - start), lives)
             found.append((start, lives))
         return self._with_lives(frame, found)
 
@@ -149,16 +149,16 @@ class Sorter:
         )
         return [column.to_numpy() for column in table.get_columns()[frame.width :]]
 
-    def _judge(self, rows: pl.DataFrame, lives: ClockRuns) -> None:
+    def _handle_unexplained(self, rows: pl.DataFrame, lives: ClockRuns) -> None:
         """Deal with restarts that no event explains, as the user asked."""
         before, after = (rows.row(int(index), named=True) for index in lives.unexplained[0])
         what = f"goes back from {self._shown(before)} to {self._shown(after)} and starts again"
-        if lives.is_tangled:
+        if lives.lives_are_mixed:
             what = f"passes {self._shown(after)} and other times twice, with different readings"
         fault = (
             f'{self.place(after[SOURCE], after[ROW])}: the clock of unit "{after["unit"]}" {what}'
         )
-        can_split = self.clock == "time" and not lives.is_tangled
+        can_split = self.clock == "time" and not lives.lives_are_mixed
         if self.on_restart == "refuse" or (self.on_restart == "new-life" and not can_split):
             split = (
                 "If it was replaced there, add a `replaced` event or pass --on-restart new-life. "

@@ -10,7 +10,7 @@ from streamprog.consumers.history.partition_history import PartitionHistory
 from streamprog.consumers.history.placement import Placement
 from streamprog.consumers.history.stored import read_stored
 from streamprog.engine.model import Model
-from streamprog.engine.state.layout import SEEN_AT
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import Life
 from streamprog.fitting.holdout import shuffled
 from streamprog.fitting.refit.lives import Lives
@@ -50,5 +50,5 @@ def _finished_lives(cluster: Cluster) -> list[tuple[Life, float]]:
 
 def _ended_at(life: Life, written: float) -> float:
     """A rebuild writes old lives again, so their own timestamps are the better guide."""
-    timestamp = float(life.states.rows[0, SEEN_AT])
+    timestamp = float(life.states.rows[0, HEADER.seen_at])
     return timestamp if math.isfinite(timestamp) else written

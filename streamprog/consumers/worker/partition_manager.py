@@ -21,7 +21,7 @@ from streamprog.consumers.worker.archiver import Archiver
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.rebuild import Rebuild
 from streamprog.engine.model import Model
-from streamprog.engine.state.layout import LIFE
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import Life, UnitStates
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
@@ -219,7 +219,7 @@ class PartitionManager:
 
 def _lives_undone(before: UnitStates, lives: Sequence[Life]) -> list[bytes]:
     """The keys of lives that had been reported as finished, and that the rebuild did not find."""
-    finished = (before.rows[:, LIFE] - ~before.retired).astype(int).tolist()
+    finished = (before.rows[:, HEADER.life] - ~before.retired).astype(int).tolist()
     kept = {life_key(life) for life in lives}
     keys = (
         f"{unit}/{life}".encode()

@@ -1,4 +1,4 @@
-"""Applies alert rules to snapshots of units, and words the events."""
+"""Applies alert rules to snapshots of units, and builds the alert events."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from streamprog.engine.alerts.alert_event import AlertEvent, alert_id
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.state import alert_state
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.alert_state import CHECK, CLEAR, FIRED_IN_LIFE, HOLDS, SINCE
+from streamprog.engine.state.alert_state import ALERT, CHECK, CLEAR, HOLDS
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import flagged
 from streamprog.engine.unit_estimates import DEGRADING, FAILED, STATUSES, UnitEstimates
@@ -28,7 +29,7 @@ _SENTENCES = {
 
 
 class Alerting:
-    """A fleet's rules. Their memory of each unit lies in the UnitStore."""
+    """A fleet's rules. Their state for each unit is kept in the UnitStore."""
 
     def __init__(self, rules: tuple[AlertRule, ...], horizon: float | None, fleet: str | None):
         self.rules, self.fleet = rules, fleet
@@ -49,7 +50,7 @@ class Alerting:
         outcomes: Ints,
         labels: Any,
     ) -> list[AlertEvent]:
-        """Move the rules on by these snapshots, which are in the order of their readings."""
+        """Check the rules at these snapshots, which are in the order of their readings."""
         snapshots = (store.alerts, slots, unit_estimates.rows, outcomes)
         due = np.empty((len(slots), len(self.rules)), np.int64)
         alert_state.find_due(*snapshots, unit_estimates.ages, self._every, self._watches_held, due)
@@ -67,8 +68,11 @@ class Alerting:
     ) -> list[AlertEvent]:
         """After a rebuild: an alert that still holds stays the same alert, and pages nobody."""
         now = store.alerts[slots]
-        was_firing, is_firing = ~np.isnan(before[..., SINCE]), ~np.isnan(now[..., SINCE])
-        identity = [SINCE, FIRED_IN_LIFE]
+        was_firing, is_firing = (
+            ~np.isnan(before[..., ALERT.since]),
+            ~np.isnan(now[..., ALERT.since]),
+        )
+        identity = [ALERT.since, ALERT.fired_in_life]
         now[..., identity] = np.where((was_firing & is_firing)[..., None], before, now)[
             ..., identity
         ]
@@ -80,12 +84,15 @@ class Alerting:
         return self._events(changes, store, slots, unit_estimates, store.labels[slots])
 
     def firing(self, store: UnitStore) -> pl.DataFrame:
-        slots, rules = np.nonzero(~np.isnan(store.alerts[: len(store), :, SINCE]))
+        slots, rules = np.nonzero(~np.isnan(store.alerts[: len(store), :, ALERT.since]))
         rows = []
         for unit, slot, place in zip(store.names.at(slots), slots, rules, strict=True):
-            rule, (since, life) = self.rules[place], store.alerts[slot, place, SINCE:].tolist()
+            rule, (since, life) = (
+                self.rules[place],
+                store.alerts[slot, place, ALERT.since :].tolist(),
+            )
             identity = alert_id(unit, int(life), rule.name, since)
-            present_life = int(store.rows[slot, at.LIFE])
+            present_life = int(store.rows[slot, HEADER.life])
             rows.append((unit, present_life, rule.name, rule.severity, identity, since))
         schema = {"unit": str, "life": int, "rule": str, "severity": str, "id": str, "since": float}
         return pl.DataFrame(rows, schema, orient="row")
@@ -140,7 +147,7 @@ class Alerting:
             flagged(rows, at.RETIRED),
         )
         numbers = {
-            "timestamp": rows[:, at.SEEN_AT],
+            "timestamp": rows[:, HEADER.seen_at],
             "age": unit_estimates.ages,
             **unit_estimates.levels(),
         }
@@ -148,7 +155,7 @@ class Alerting:
         for index, (_, place, firing, since, life) in enumerate(changes.tolist()):
             rule, row = self.rules[int(place)], rows[index]
             value = float(values[index, int(place)])
-            ended = not firing and (retired[index] or life != row[at.LIFE])
+            ended = not firing and (retired[index] or life != row[HEADER.life])
             ending = "the unit was retired" if retired[index] else "a new life has begun"
             horizon = self._horizons[int(place)]
             events.append(
@@ -158,13 +165,13 @@ class Alerting:
                     rule=rule.name,
                     severity=rule.severity,
                     unit=units[index],
-                    life=int(row[at.LIFE] if firing else life),
+                    life=int(row[HEADER.life] if firing else life),
                     time=float(unit_estimates.times[index]),
                     value=None if ended else _known(value),
                     limit=rule.limit,
                     status=STATUSES[unit_estimates.status[index]],
                     channel=channels[index],
-                    reading=_present(model.inputs, map(_known, row[at.HEADER_SIZE :])),
+                    reading=_present(model.inputs, map(_known, row[HEADER.end :])),
                     reason=ending if ended else _reason(rule, bool(firing), value, horizon),
                     model=model.version,
                     fleet=self.fleet,

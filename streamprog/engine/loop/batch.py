@@ -11,14 +11,15 @@ import polars as pl
 from streamprog.arrays import Floats
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.names import Encoded, encoded
 from streamprog.errors import InputError
 from streamprog.readings.cells import is_column, is_dated, is_empty, seconds
 from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, UNKNOWN_AGE
 from streamprog.validation import nearest
 
-_TIME, _TIMESTAMP = at.READING_AT + at.TIME, at.READING_AT + at.TIMESTAMP
-_FIRST_VALUE = at.READING_AT + at.VALUES_AT
+_TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
+_FIRST_VALUE = ENTRY.reading + READING.values
 
 
 class Batch(NamedTuple):
@@ -34,7 +35,7 @@ class Batch(NamedTuple):
 
     def entries(self, part: slice) -> Floats:
         entries = np.full((part.stop - part.start, self.width), math.nan)
-        entries[:, at.EVENT], entries[:, at.READING_AT + at.RUNNING] = 0.0, 1.0
+        entries[:, ENTRY.event], entries[:, ENTRY.reading + READING.running] = 0.0, 1.0
         for place, column in self.columns.items():
             entries[:, place] = column[part]
         return entries
@@ -132,7 +133,7 @@ def _batch(
     if (rule := preprocessor.running_when) and rule.column in numbers:
         # With no word on whether it runs, a unit is taken to: no reading is thrown away unasked.
         running = rule.holds(numbers[rule.column]) | ~np.isfinite(numbers[rule.column])
-        columns[at.READING_AT + at.RUNNING] = running
+        columns[ENTRY.reading + READING.running] = running
     if "event" in values:
         columns |= _events(values, size)
     texts = {name: _texts(values[name], name, size) for name in labels if name in values}
@@ -147,9 +148,9 @@ def _events(values: Mapping[str, Any], size: int) -> dict[int, Floats]:
         if kind:
             _event_code(kind)
     codes = kinds.replace_strict(at.EVENT_CODES, default=0, return_dtype=pl.Float64)
-    details = {"event_age": at.EVENT_AGE, "clock_restarts": at.CLOCK_RESTARTS}
+    details = {"event_age": ENTRY.event_age, "clock_restarts": ENTRY.clock_restarts}
     columns = {place: _numbers(values[n], n, size) for n, place in details.items() if n in values}
-    return {at.EVENT: codes.to_numpy(), **columns}
+    return {ENTRY.event: codes.to_numpy(), **columns}
 
 
 def _names(units: Any) -> Encoded:

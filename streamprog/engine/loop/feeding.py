@@ -1,4 +1,4 @@
-"""A reading's way from its raw values to the family: stage, sensor offset, outlier gate, update.
+"""The steps from a reading's raw values to the family: stage, sensor offset, outlier gate, update.
 
 The gate's part of a row is the usual gap, a variance for each signal, and the held readings, each
 an age (NaN in an empty place) and its values.
@@ -9,7 +9,7 @@ import math
 from streamprog.arrays import Floats
 from streamprog.compiled import call_step, copy, hot_kernel, inlined, inner_kernel
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import Plan, has, put
+from streamprog.engine.state.layout import HEADER, Plan, has, put
 from streamprog.signals import tracker
 from streamprog.signals.tracker import TRACK_SIZE, anchored, expected, follow
 
@@ -64,9 +64,9 @@ def await_anchors(row: Floats, plan: Plan) -> None:
 def latch_failure(row: Floats, plan: Plan, constants: Floats) -> None:
     if plan.crossed and not has(row, at.FAILED | at.JUST_CLEARED):
         state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
-        if call_step(plan.crossed, state, own, row[at.FED_AGE], plan.scratch[:0]) > 0.0:
+        if call_step(plan.crossed, state, own, row[HEADER.fed_age], plan.scratch[:0]) > 0.0:
             put(row, at.FAILED, True)
-            row[at.FAILED_AGE], row[at.VERDICT_AT] = row[at.FED_AGE], row[at.CLOCK]
+            row[HEADER.failed_age], row[HEADER.verdict_at] = row[HEADER.fed_age], row[HEADER.clock]
 
 
 @inner_kernel
@@ -86,8 +86,8 @@ def _feed(row: Floats, age: float, accepted: Floats, plan: Plan, constants: Floa
     for index in range(plan.outputs):
         values[index] *= plan.signs[index]
         present |= not math.isnan(values[index])
-    if present and age > row[at.FED_AGE]:
-        row[at.FED_AGE] = age
+    if present and age > row[HEADER.fed_age]:
+        row[HEADER.fed_age] = age
         state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
         plan.error = call_step(plan.update, state, own, age, values[: plan.outputs])
         put(row, at.JUST_CLEARED, False)
@@ -150,7 +150,7 @@ def _any_suspect(row: Floats, age: float, values: Floats, plan: Plan) -> bool:
 def _surprise(row: Floats, signal: int, age: float, value: float, plan: Plan) -> float:
     """How far a value lies from its track, or 0 if the gate lets it pass."""
     track, least = _track(row, signal, plan), plan.least_variances[signal]
-    if least == 0.0 and row[at.READINGS] < _WARM_UP:
+    if least == 0.0 and row[HEADER.readings] < _WARM_UP:
         return 0.0
     gap = age - track[tracker.AGE]
     variance = max(row[plan.gate_at + 1 + signal], least) * _stretch(row, gap, plan)
@@ -162,7 +162,7 @@ def _surprise(row: Floats, signal: int, age: float, value: float, plan: Plan) ->
 
 @inner_kernel
 def _learn_scales(row: Floats, age: float, values: Floats, plan: Plan) -> None:
-    weight = max(_FORGETTING, 1.0 / max(row[at.READINGS] - 2.0, 1.0))
+    weight = max(_FORGETTING, 1.0 / max(row[HEADER.readings] - 2.0, 1.0))
     shortest_gap = math.inf
     for signal in range(plan.signals):
         track, place = _track(row, signal, plan), plan.gate_at + 1 + signal

@@ -9,48 +9,50 @@ from streamprog.compiled import copy, inner_kernel
 from streamprog.engine.loop.clock import release_far_reading
 from streamprog.engine.loop.feeding import release_held
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import Plan, age_at, has, put, time_of
+from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, age_at, has, put, time_of
 from streamprog.readings.frame import UNKNOWN_AGE
 
-_KEPT_ACROSS_LIVES = (at.LARGEST_GAP, at.SEEN_AT, at.EVENT_SEEN_AT)
-_USAGE_RATE = (at.RECENT_USAGE, at.RECENT_SECONDS)
+_KEPT_ACROSS_LIVES = (HEADER.largest_gap, HEADER.seen_at, HEADER.event_seen_at)
+_USAGE_RATE = (HEADER.recent_usage, HEADER.recent_seconds)
 
 
 @inner_kernel
 def take_event(
     row: Floats, undo: Floats, entry: Floats, ended: Floats, plan: Plan, constants: Floats
 ) -> None:
-    kind, reading = int(entry[at.EVENT]), entry[at.READING_AT :]
+    kind, reading = int(entry[ENTRY.event]), entry[ENTRY.reading :]
     time = _event_time(row, kind, reading, plan)
-    restarts = kind <= at.REPLACED and entry[at.CLOCK_RESTARTS] == 1.0
+    restarts = kind <= at.REPLACED and entry[ENTRY.clock_restarts] == 1.0
     restarts &= not has(row, at.CALENDAR)
     plan.outcome |= at.SAW_UNIT
-    if math.isnan(time) or not _is_news(row, kind, time, restarts):
+    if math.isnan(time) or not _applies_now(row, kind, time, restarts):
         return
     if restarts:
-        if row[at.READINGS] and has(row, at.RAN_BACK):
+        if row[HEADER.readings] and has(row, at.RAN_BACK):
             put(row, at.MARKED, True)
         release_far_reading(row, undo, time, plan, constants)
         release_held(row, math.inf, plan, constants)
     else:
-        _release_up_to(row, undo, kind, time, reading[at.TIMESTAMP], plan, constants)
+        _release_up_to(row, undo, kind, time, reading[READING.timestamp], plan, constants)
     put(row, at.PARTIAL, False)
     plan.outcome |= at.TOOK_EVENT
     if kind <= at.REPLACED:
-        begin_life(row, time, entry[at.EVENT_AGE], restarts, ended, plan, constants)
+        begin_life(row, time, entry[ENTRY.event_age], restarts, ended, plan, constants)
     elif kind == at.RECALIBRATED:
-        row[at.RECALIBRATED_AT] = time
+        row[HEADER.recalibrated_at] = time
         put(row, at.ANCHOR_DUE, True)
     elif kind == at.RETIREMENT:
         _end_life(row, ended, plan)
         put(row, at.RETIRED, True)
         put(row, at.IDLE, False)
-        row[at.CLOCK] = max(row[at.CLOCK], time)
+        row[HEADER.clock] = max(row[HEADER.clock], time)
     else:
-        row[at.VERDICT_AT] = time
+        row[HEADER.verdict_at] = time
         # Rounding after idle spells must not put a failure before the reading that it follows.
-        age = max(age_at(row, time, plan), row[at.FED_AGE] if time >= row[at.CLOCK] else 0.0)
-        row[at.FAILED_AGE] = max(age, 0.0) if kind == at.FAILURE else math.nan
+        age = max(
+            age_at(row, time, plan), row[HEADER.fed_age] if time >= row[HEADER.clock] else 0.0
+        )
+        row[HEADER.failed_age] = max(age, 0.0) if kind == at.FAILURE else math.nan
         put(row, at.FAILED, kind == at.FAILURE)
         put(row, at.JUST_CLEARED, kind == at.CLEARED)
 
@@ -68,28 +70,28 @@ def begin_life(
     """Start from the population prior. With `restarts`, later readings count from 0."""
     if not has(row, at.RETIRED):
         _end_life(row, ended, plan)
-    lived = row[at.READINGS] > 0 or row[at.LIFE_START] > -math.inf or has(row, at.RETIRED)
-    flags = int(row[at.FLAGS]) & (at.CALENDAR | at.MARKED | at.DATED_EVENTS) | at.STARTED
+    lived = row[HEADER.readings] > 0 or row[HEADER.life_start] > -math.inf or has(row, at.RETIRED)
+    flags = int(row[HEADER.flags]) & (at.CALENDAR | at.MARKED | at.DATED_EVENTS) | at.STARTED
     if has(row, at.RETIRED) and has(row, at.IDLE):
-        flags |= at.MARKED  # Readings that this life owns were turned away.
-    old = plan.scratch[: at.HEADER_SIZE]
+        flags |= at.MARKED  # Readings of this life were dropped while it was retired.
+    old = plan.scratch[: HEADER.end]
     copy(row, old)
     copy(constants[plan.width if age == UNKNOWN_AGE else 0 :], row)
     for field in _KEPT_ACROSS_LIVES + _USAGE_RATE:
         row[field] = old[field]
-    row[at.LIFE] = old[at.LIFE] + lived
-    row[at.FLAGS] = flags | (at.AGE_UNKNOWN if age == UNKNOWN_AGE else 0)
+    row[HEADER.life] = old[HEADER.life] + lived
+    row[HEADER.flags] = flags | (at.AGE_UNKNOWN if age == UNKNOWN_AGE else 0)
     start = 0.0 if restarts else time
     per_unit = plan.seconds_in_unit if has(row, at.CALENDAR) else 1.0
-    row[at.ORIGIN] = start - (age * per_unit if age > 0.0 else 0.0)
-    row[at.LIFE_START] = start
-    row[at.CLOCK] = start if restarts else max(start, old[at.CLOCK])
-    row[at.RESTARTED_AT] = time if restarts else math.nan
+    row[HEADER.origin] = start - (age * per_unit if age > 0.0 else 0.0)
+    row[HEADER.life_start] = start
+    row[HEADER.clock] = start if restarts else max(start, old[HEADER.clock])
+    row[HEADER.restarted_at] = time if restarts else math.nan
 
 
 @inner_kernel
 def _end_life(row: Floats, ended: Floats, plan: Plan) -> None:
-    if row[at.READINGS]:
+    if row[HEADER.readings]:
         copy(row, ended)
         plan.lives_ended += 1
 
@@ -104,16 +106,18 @@ def _release_up_to(
     plan: Plan,
     constants: Floats,
 ) -> None:
-    """Accept the held readings that precede an event. Mark the unit if anything overtook it."""
+    """Accept the held readings that precede an event. Mark the unit if the event is late."""
     until, age = time, age_at(row, time, plan)
     # A reading of the same time follows these events, unless a failure or the dates say otherwise.
-    follows_failure = has(row, at.FAILED) and time == row[at.VERDICT_AT]
-    if kind <= at.RECALIBRATED and not follows_failure and not timestamp > row[at.SEEN_AT]:
+    follows_failure = has(row, at.FAILED) and time == row[HEADER.verdict_at]
+    if kind <= at.RECALIBRATED and not follows_failure and not timestamp > row[HEADER.seen_at]:
         until, age = np.nextafter(time, -math.inf), np.nextafter(age, -math.inf)
     far = row[plan.far_at : plan.tracks_at]
-    overtaken = row[at.READINGS] > 0 and row[at.CLOCK] > until
-    drops_far = not math.isnan(far[at.RUNNING]) and time_of(far) > until
-    undoes_event = kind <= at.REPLACED and max(row[at.VERDICT_AT], row[at.RECALIBRATED_AT]) > time
+    overtaken = row[HEADER.readings] > 0 and row[HEADER.clock] > until
+    drops_far = not math.isnan(far[READING.running]) and time_of(far) > until
+    undoes_event = (
+        kind <= at.REPLACED and max(row[HEADER.verdict_at], row[HEADER.recalibrated_at]) > time
+    )
     if overtaken or drops_far or undoes_event:
         put(row, at.MARKED, True)
     release_far_reading(row, undo, until, plan, constants)
@@ -121,21 +125,21 @@ def _release_up_to(
 
 
 @inner_kernel
-def _is_news(row: Floats, kind: int, time: float, restarts: bool) -> bool:
+def _applies_now(row: Floats, kind: int, time: float, restarts: bool) -> bool:
     """Whether an event changes the present life. One that may change the past marks the unit."""
     if restarts:
-        if time != row[at.RESTARTED_AT]:
+        if time != row[HEADER.restarted_at]:
             return True
         # The same event again, or the next life's at the same time? The next reading will tell.
-        put(row, at.RESTART_DUE, row[at.READINGS] > 0)
+        put(row, at.RESTART_DUE, row[HEADER.readings] > 0)
         return False
     retired, is_verdict = has(row, at.RETIRED), at.FAILURE <= kind <= at.CLEARED
     if retired and kind == at.RETIREMENT:
         return False
-    latest = row[at.LIFE_START]
+    latest = row[HEADER.life_start]
     if is_verdict or kind == at.RECALIBRATED:
-        latest = max(latest, row[at.VERDICT_AT if is_verdict else at.RECALIBRATED_AT])
-    out_of_service = retired and time != latest and (kind > at.REPLACED or time < row[at.CLOCK])
+        latest = max(latest, row[HEADER.verdict_at if is_verdict else HEADER.recalibrated_at])
+    out_of_service = retired and time != latest and (kind > at.REPLACED or time < row[HEADER.clock])
     if time < latest or out_of_service or (is_verdict and _is_handover(row, time)):
         put(row, at.MARKED, True)
         return False
@@ -148,15 +152,15 @@ def _is_news(row: Floats, kind: int, time: float, restarts: bool) -> bool:
 
 @inner_kernel
 def _is_handover(row: Floats, time: float) -> bool:
-    """Whether one life gave way to this one at that time, so that a failure is the old life's."""
-    on_old_clock = time == row[at.RESTARTED_AT] and row[at.READINGS] == 0
-    return bool(row[at.LIFE] > 1 and (time == row[at.LIFE_START] or on_old_clock))
+    """Whether this life replaced another at that time, so that a failure is the old life's."""
+    on_old_clock = time == row[HEADER.restarted_at] and row[HEADER.readings] == 0
+    return bool(row[HEADER.life] > 1 and (time == row[HEADER.life_start] or on_old_clock))
 
 
 @inner_kernel
 def _event_time(row: Floats, kind: int, reading: Floats, plan: Plan) -> float:
     """An event's time on the unit's clock; NaN if it is not to be applied now."""
-    dated, timestamp = math.isnan(reading[at.TIME]), float(reading[at.TIMESTAMP])
+    dated, timestamp = math.isnan(reading[READING.time]), float(reading[READING.timestamp])
     if not has(row, at.STARTED):
         put(row, at.CALENDAR, dated)
     if not has(row, at.CALENDAR):
@@ -164,7 +168,7 @@ def _event_time(row: Floats, kind: int, reading: Floats, plan: Plan) -> float:
     if not math.isnan(timestamp):
         return timestamp
     # A number may be seconds since 1970. One that is decades off is of another clock.
-    if reading[at.TIME] < row[at.ORIGIN] / 2:
+    if reading[READING.time] < row[HEADER.origin] / 2:
         plan.wrong_clocks += 1
         return math.nan
     return time_of(reading)
@@ -172,19 +176,24 @@ def _event_time(row: Floats, kind: int, reading: Floats, plan: Plan) -> float:
 
 @inner_kernel
 def _placed_by_date(row: Floats, kind: int, timestamp: float) -> float:
-    """A work order on a usage clock. Its place shifts with each reading, so repeats go by date."""
-    if timestamp < row[at.EVENT_SEEN_AT]:
+    """Estimate the usage at a dated event.
+
+    The estimate changes with each reading, so duplicates are found by date.
+    """
+    if timestamp < row[HEADER.event_seen_at]:
         put(row, at.MARKED, True)
         return math.nan
-    if timestamp != row[at.EVENT_SEEN_AT]:
+    if timestamp != row[HEADER.event_seen_at]:
         put(row, at.DATED_EVENTS, False)
     seen = at.DATED_OPENING << max(kind - at.REPLACED, 0)
     if has(row, seen):
         return math.nan
     put(row, seen, True)
-    row[at.EVENT_SEEN_AT] = timestamp
+    row[HEADER.event_seen_at] = timestamp
     if kind == at.FAILURE and has(row, at.DATED_OPENING):
-        return float(row[at.LIFE_START])
+        return float(row[HEADER.life_start])
     # Count back from the last reading, at the unit's own rate.
-    usage = (row[at.SEEN_AT] - timestamp) * row[at.RECENT_USAGE] / row[at.RECENT_SECONDS]
-    return float(row[at.CLOCK] - (usage if usage > 0.0 else 0.0))
+    usage = (
+        (row[HEADER.seen_at] - timestamp) * row[HEADER.recent_usage] / row[HEADER.recent_seconds]
+    )
+    return float(row[HEADER.clock] - (usage if usage > 0.0 else 0.0))

@@ -1,4 +1,4 @@
-"""The compiled loop that applies entries to units' rows. Every path into a unit runs it."""
+"""The compiled loop that applies entries to units' rows. Every kind of input goes through it."""
 
 import math
 from typing import Any
@@ -9,7 +9,7 @@ from streamprog.engine.loop.clock import count_present, take_reading
 from streamprog.engine.loop.feeding import latch_failure, release_held
 from streamprog.engine.loop.life_events import begin_life, take_event
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import Plan, has, put, time_of
+from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, has, put, time_of
 from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
 
 _LOOK_AHEAD = 6
@@ -65,7 +65,7 @@ def run_one_reading(
     _blank_unusable(reading)
     if has(row, at.RESTART_DUE | at.PARTIAL) or count_present(reading, plan.inputs) < plan.inputs:
         return -1
-    if plan.inputs > 1 and not math.isnan(row[plan.far_at + at.RUNNING]):
+    if plan.inputs > 1 and not math.isnan(row[plan.far_at + READING.running]):
         return -1
     plan.slot, plan.outcome = slot, 0
     take_reading(row, row[:0], reading, plan, constants)
@@ -76,10 +76,10 @@ def run_one_reading(
 
 @lean_kernel
 def latch_failures(rows: Floats, changed: Bools, plans: Any, constants: Floats) -> None:
-    """Fail the units that a new threshold or prior leaves beyond doubt."""
+    """After a model swap, mark as failed each unit whose level is now past the threshold."""
     for slot in range(len(rows)):
         row = rows[slot]
-        if row[at.FED_AGE] > -math.inf and not has(row, at.FAILED | at.RETIRED):
+        if row[HEADER.fed_age] > -math.inf and not has(row, at.FAILED | at.RETIRED):
             latch_failure(row, plans[0], constants)
             changed[slot] |= has(row, at.FAILED)
 
@@ -89,7 +89,7 @@ def _take_entry(
     row: Floats, undo: Floats, entry: Floats, ended: Floats, plan: Plan, constants: Floats
 ) -> None:
     plan.outcome, plan.error = 0, math.nan
-    kind, reading = entry[at.EVENT], entry[at.READING_AT :]
+    kind, reading = entry[ENTRY.event], entry[ENTRY.reading :]
     _blank_unusable(reading)
     if 0 < kind <= at.RECALIBRATED:
         take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
@@ -106,17 +106,17 @@ def _restart_if_back(
     row: Floats, time: float, ended: Floats, plan: Plan, constants: Floats
 ) -> None:
     """A second restart at the time of the first was a new one if the clock has gone back."""
-    put(row, at.RESTART_DUE, time == row[at.CLOCK])
+    put(row, at.RESTART_DUE, time == row[HEADER.clock])
     plan.outcome |= at.SAW_UNIT
-    if time < row[at.CLOCK]:
+    if time < row[HEADER.clock]:
         release_held(row, math.inf, plan, constants)
         age = UNKNOWN_AGE if has(row, at.AGE_UNKNOWN) else math.nan
-        begin_life(row, row[at.RESTARTED_AT], age, True, ended[: plan.width], plan, constants)
+        begin_life(row, row[HEADER.restarted_at], age, True, ended[: plan.width], plan, constants)
         plan.outcome |= at.TOOK_EVENT
 
 
 @hot_kernel
 def _blank_unusable(reading: Floats) -> None:
-    for index in range(at.VALUES_AT, len(reading)):
+    for index in range(READING.values, len(reading)):
         if not abs(reading[index]) <= MAX_MAGNITUDE:
             reading[index] = math.nan

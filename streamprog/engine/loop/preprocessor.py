@@ -1,4 +1,4 @@
-"""All that stands between raw readings and a family, and the way back to the user's units."""
+"""A model's preprocessing settings, and conversion between sensor values and its rising scale."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -68,7 +68,7 @@ class Preprocessor:
     def to_user(
         self, levels: Any, channels: Ints | None = None, stage_states: Floats | None = None
     ) -> Floats:
-        """The way back: for a level of each channel, or of each unit's channel in `channels`."""
+        """In the user's units: a level for each channel, or for each entry of `channels`."""
         channels = np.arange(len(levels)) if channels is None else channels
         return self.stage.to_user(np.asarray(levels) * self.signs[channels], channels, stage_states)
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from streamprog.arrays import Floats, Ints
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.store import UnitStore
 
 MOST_WAITING = 1000
 """A unit's window holds no more readings, and none is overtaken by more."""
-_TIME, _TIMESTAMP = at.READING_AT + at.TIME, at.READING_AT + at.TIMESTAMP
+_TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
 
 Entry = list[float]
 """An entry, followed by how often it has been overtaken."""
@@ -27,7 +28,9 @@ def reordered(
         waiting = store.waiting.setdefault(slot, [])
         reach = window * seconds_in_unit if math.isnan(entry[_TIME]) else window
         arrival = [*entry, 0.0]
-        leaving = _event(waiting, arrival) if entry[at.EVENT] else _reading(waiting, arrival, reach)
+        leaving = (
+            _event(waiting, arrival) if entry[ENTRY.event] else _reading(waiting, arrival, reach)
+        )
         causes += [index] * len(leaving)
         released += leaving
         if not waiting:
@@ -50,8 +53,8 @@ def _reading(waiting: list[Entry], arrival: Entry, reach: float) -> list[Entry]:
 
 def _event(waiting: list[Entry], arrival: Entry) -> list[Entry]:
     """An event never waits. The readings that precede it go first."""
-    kind, time = arrival[at.EVENT], _time(arrival)
-    if kind == at.RETIREMENT or arrival[at.CLOCK_RESTARTS] == 1.0:
+    kind, time = arrival[ENTRY.event], _time(arrival)
+    if kind == at.RETIREMENT or arrival[ENTRY.clock_restarts] == 1.0:
         time = math.inf
     elif kind <= at.RECALIBRATED:
         time = math.nextafter(time, -math.inf)
@@ -65,4 +68,4 @@ def _take(waiting: list[Entry], count: int) -> list[Entry]:
 
 
 def _time(entry: Entry) -> float:
-    return entry[_TIMESTAMP] if math.isnan(entry[_TIME]) else entry[_TIME]
+    return float(entry[_TIMESTAMP] if math.isnan(entry[_TIME]) else entry[_TIME])

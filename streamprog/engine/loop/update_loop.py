@@ -1,4 +1,4 @@
-"""Wires an intake and a family's kernels into the compiled loop."""
+"""Sets the compiled loop up for a preprocessor and a family, and runs it."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from streamprog.compiled import Step, address_of
 from streamprog.engine.loop.loop import run_entries
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import ENTRY, HEADER, READING
 from streamprog.engine.state.store import UnitStore
 from streamprog.readings.frame import MAX_MAGNITUDE, SECONDS_IN
 from streamprog.signals.gate import Gate
@@ -67,7 +68,7 @@ class RowLayout:
         return [
             _blank_header(),
             np.full(inputs, math.nan),
-            np.full(at.VALUES_AT + inputs, math.nan),
+            np.full(READING.values + inputs, math.nan),
             np.ravel([new_track(*pair) for pair in zip(slopes, spans, strict=True)]),
             preprocessor.stage.initial_state(not unknown),
             states[unknown],
@@ -77,7 +78,7 @@ class RowLayout:
 
     def held(self, rows: Floats) -> Ints:
         """How many readings each unit holds."""
-        return self.held_by_gate(rows) + ~np.isnan(rows[:, self.far_at + at.RUNNING])
+        return self.held_by_gate(rows) + ~np.isnan(rows[:, self.far_at + READING.running])
 
     def held_by_gate(self, rows: Floats) -> Ints:
         count: Ints = (~np.isnan(rows[:, self.held_at :: 1 + self.inputs])).sum(axis=1)
@@ -125,13 +126,13 @@ class UpdateLoop:
             self.plan[name] = counts[name]
 
     def chunks(self, count: int) -> Iterator[slice]:
-        """Runs short enough for their entries and snapshots to stay in the cache."""
+        """Slices short enough for their entries and snapshots to stay in the cache."""
         size = min(max(_SNAPSHOT_FLOATS // self.layout.width, 256), 16384)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     def run(self, store: UnitStore, slots: Ints, entries: Floats, *, traced: bool) -> LoopOutput:
         plan, count, width = self.plan, len(slots), self.layout.width
-        values = entries[:, at.READING_AT + at.VALUES_AT :]
+        values = entries[:, ENTRY.reading + READING.values :]
         if values.shape[1] > 1 and not (np.abs(values) <= MAX_MAGNITUDE).all():
             store.allow_undoing()
         snapshots = np.empty((count, width)) if traced else _NOTHING
@@ -147,7 +148,7 @@ class UpdateLoop:
         return LoopOutput(np.concatenate(ended), snapshots[: plan["snapshots"]], notes)
 
     def take_warnings(self, store: UnitStore) -> list[str]:
-        """What the loop has noticed since the last call."""
+        """The warnings since the last call."""
         plan, warnings = self.plan, []
         if count := plan["doubted_ages"]:
             (unit,) = store.names.at(np.array([plan["noticed_slot"]]))
@@ -172,8 +173,18 @@ class UpdateLoop:
 
 
 def _blank_header() -> Floats:
-    header = np.zeros(at.HEADER_SIZE)
-    header[at.LIFE] = 1
-    header[[at.CLOCK, at.FED_AGE, at.LIFE_START, at.RECALIBRATED_AT, at.VERDICT_AT]] = -math.inf
-    header[[at.ORIGIN, at.RESTARTED_AT, at.FAILED_AGE, at.SEEN_AT, at.EVENT_SEEN_AT]] = math.nan
+    header = np.zeros(HEADER.end)
+    header[HEADER.life] = 1
+    header[
+        [HEADER.clock, HEADER.fed_age, HEADER.life_start, HEADER.recalibrated_at, HEADER.verdict_at]
+    ] = -math.inf
+    header[
+        [
+            HEADER.origin,
+            HEADER.restarted_at,
+            HEADER.failed_age,
+            HEADER.seen_at,
+            HEADER.event_seen_at,
+        ]
+    ] = math.nan
     return header

@@ -1,17 +1,16 @@
-"""Each rule's memory of each unit, and the compiled steps that move it on."""
+"""The state of each alert rule for each unit, and the kernels that update it."""
 
 import math
 
 import numpy as np
 
-from streamprog.arrays import Bools, Floats, Ints
+from streamprog.arrays import Bools, Floats, Ints, fields
 from streamprog.compiled import inner_kernel, lean_kernel
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import has
+from streamprog.engine.state.layout import HEADER, has
 
-LIFE, CHECKED_STRETCH, STREAK, SINCE, FIRED_IN_LIFE = range(5)
-"""SINCE is NaN unless the alert is firing. With FIRED_IN_LIFE, it makes the alert's id."""
-ALERT_FIELDS = 5
+ALERT = fields("life", "checked_period", "streak", "since", "fired_in_life")
+"""`since` is NaN unless the alert is firing. With `fired_in_life`, it makes the alert's id."""
 
 CHECK, ENDED = 1, 2
 """The bits of what is due for a rule at a snapshot."""
@@ -34,21 +33,21 @@ def find_due(
     watches_held: Bools,
     due: Ints,
 ) -> None:
-    """Which rules to check at each snapshot, and whose life has ended. `every` is NaN for all."""
+    """Fill in which rules to check at each snapshot. A NaN in `every` means at each reading."""
     for place in range(len(slots)):
         row, outcome = snapshots[place], outcomes[place]
-        life = 0.0 if has(row, at.RETIRED) else row[at.LIFE]
+        life = 0.0 if has(row, at.RETIRED) else row[HEADER.life]
         for rule in range(len(every)):
             state = states[slots[place], rule]
-            due[place, rule] = ENDED if state[LIFE] != life else 0
-            if state[LIFE] != life:
-                state[LIFE], state[CHECKED_STRETCH] = life, math.nan
-            stretch = np.floor(ages[place] / every[rule])
+            due[place, rule] = ENDED if state[ALERT.life] != life else 0
+            if state[ALERT.life] != life:
+                state[ALERT.life], state[ALERT.checked_period] = life, math.nan
+            period = np.floor(ages[place] / every[rule])
             if life and (watches_held[rule] or has(row, at.FAILED) or outcome & at.TOOK_EVENT):
                 due[place, rule] |= CHECK
-            elif life and outcome & at.TOOK_READING and stretch != state[CHECKED_STRETCH]:
+            elif life and outcome & at.TOOK_READING and period != state[ALERT.checked_period]:
                 due[place, rule] |= CHECK
-                state[CHECKED_STRETCH] = stretch
+                state[ALERT.checked_period] = period
 
 
 @lean_kernel
@@ -71,16 +70,16 @@ def advance(
             state, verdict = states[slots[place], rule], verdicts[place, rule]
             checked = due[place, rule] & CHECK != 0
             if due[place, rule] & ENDED or (checked and verdict == CLEAR):
-                if not math.isnan(state[SINCE]):
+                if not math.isnan(state[ALERT.since]):
                     count = _note(changes, count, place, rule, 0.0, state)
-                state[STREAK], state[SINCE] = 0.0, math.nan
+                state[ALERT.streak], state[ALERT.since] = 0.0, math.nan
             if checked and verdict == 0.0:
-                state[STREAK] = 0.0
-            elif checked and verdict == HOLDS and math.isnan(state[SINCE]):
+                state[ALERT.streak] = 0.0
+            elif checked and verdict == HOLDS and math.isnan(state[ALERT.since]):
                 # The rest of a partial reading adds nothing to a streak, but may begin one.
-                state[STREAK] = max(state[STREAK] + is_reading, 1.0)
-                if state[STREAK] >= for_readings[rule] or has(row, at.FAILED):
-                    state[SINCE], state[FIRED_IN_LIFE] = times[place], row[at.LIFE]
+                state[ALERT.streak] = max(state[ALERT.streak] + is_reading, 1.0)
+                if state[ALERT.streak] >= for_readings[rule] or has(row, at.FAILED):
+                    state[ALERT.since], state[ALERT.fired_in_life] = times[place], row[HEADER.life]
                     count = _note(changes, count, place, rule, 1.0, state)
     return count
 
@@ -89,5 +88,5 @@ def advance(
 def _note(changes: Floats, count: int, place: int, rule: int, firing: float, state: Floats) -> int:
     change = changes[count]
     change[0], change[1], change[2] = place, rule, firing
-    change[3], change[4] = state[SINCE], state[FIRED_IN_LIFE]
+    change[3], change[4] = state[ALERT.since], state[ALERT.fired_in_life]
     return count + 1

@@ -9,30 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel
 from streamprog.readings.frame import EVENTS, MAX_SIGNALS
 
-# The header. Times are on the unit's own clock, which on a calendar counts seconds since 1970.
-LIFE = 0
-FLAGS = 1
-ORIGIN = 2  # The time at which the age was 0, moved on by idle spells.
-CLOCK = 3  # The time of the latest reading, or of the life's start.
-READINGS = 4
-FED_AGE = 5  # The age of the last reading that reached the family.
-LARGEST_GAP = 6
-LIFE_START = 7
-RESTARTED_AT = 8  # The time, on the old clock, of the event that restarted it.
-RECALIBRATED_AT = 9
-VERDICT_AT = 10  # The time of the latest failure or `cleared`.
-FAILED_AGE = 11
-SEEN_AT = 12  # The timestamp of the latest reading, idle or not.
-EVENT_SEEN_AT = 13  # The timestamp of the latest event that came without a time.
-RECENT_USAGE = 14  # Age gained over RECENT_SECONDS; both fade.
-RECENT_SECONDS = 15
-HEADER_SIZE = 16
+# Times are on the unit's own clock, which on a calendar counts seconds since 1970.
+HEADER = fields(
+    "life",
+    "flags",
+    "origin",  # The time at which the age was 0, moved on by idle spells.
+    "clock",  # The time of the latest reading, or of the life's start.
+    "readings",
+    "fed_age",  # The age of the last reading that reached the family.
+    "largest_gap",
+    "life_start",
+    "restarted_at",  # The time, on the old clock, of the event that restarted it.
+    "recalibrated_at",
+    "verdict_at",  # The time of the latest failure or `cleared`.
+    "failed_age",
+    "seen_at",  # The timestamp of the latest reading, idle or not.
+    "event_seen_at",  # The timestamp of the latest event that came without a time.
+    "recent_usage",  # Age gained over `recent_seconds`. Both decay exponentially.
+    "recent_seconds",
+)
 
-# The bits of FLAGS.
+# The bits of HEADER.flags.
 STARTED = 1
 CALENDAR = 2
 AGE_UNKNOWN = 4
@@ -47,14 +48,13 @@ JUST_CLEARED = 1024
 UNSEEN_REGIME = 2048
 AGE_DOUBTED = 4096
 RAN_BACK = 8192  # Late readings have come since the last one that was taken.
-DATED_OPENING = 16384  # This and the next four: the kinds of event that came at EVENT_SEEN_AT.
+DATED_OPENING = 16384  # This and the next four: the kinds of event that came at `event_seen_at`.
 DATED_EVENTS = 31 * DATED_OPENING
 
-# An entry is an event's three numbers and then a reading. Either may be absent.
-EVENT, EVENT_AGE, CLOCK_RESTARTS = range(3)
-READING_AT = 3
-TIME, TIMESTAMP, RUNNING = range(3)
-VALUES_AT = 3
+ENTRY = fields("event", "event_age", "clock_restarts", "reading")
+"""One row of input: an event and then a reading. Either may be absent."""
+READING = fields("time", "timestamp", "running", "values")
+
 EVENT_CODES = {name: code for code, name in enumerate(EVENTS, start=1)}
 INSTALLED, REPLACED, RECALIBRATED, FAILURE, CLEARED, RETIREMENT = EVENT_CODES.values()
 
@@ -85,7 +85,7 @@ PLAN = np.dtype(
     + [(name, np.float64, (MAX_INPUTS,)) for name in _VECTORS],
     align=True,
 )
-"""All that the loop needs and counts, in one record, so that a kernel passes on one pointer.
+"""The loop's settings and counters, in one record, so that a kernel passes on one pointer.
 
 Beside it goes a vector of constants: two blank rows (age known, unknown), the stage's constants
 and the family's.
@@ -95,20 +95,22 @@ Plan = Any
 
 @hot_kernel
 def has(row: Floats, flag: int) -> bool:
-    return int(row[FLAGS]) & flag != 0
+    return int(row[HEADER.flags]) & flag != 0
 
 
 @hot_kernel
 def put(row: Floats, flag: int, on: bool) -> None:
-    row[FLAGS] = int(row[FLAGS]) | flag if on else int(row[FLAGS]) & ~flag
+    row[HEADER.flags] = int(row[HEADER.flags]) | flag if on else int(row[HEADER.flags]) & ~flag
 
 
 @hot_kernel
 def age_at(row: Floats, time: float, plan: Plan) -> float:
-    elapsed = float(time - row[ORIGIN])
+    elapsed = float(time - row[HEADER.origin])
     return elapsed / plan.seconds_in_unit if has(row, CALENDAR) else elapsed
 
 
 @hot_kernel
 def time_of(reading: Floats) -> float:
-    return float(reading[TIMESTAMP] if np.isnan(reading[TIME]) else reading[TIME])
+    return float(
+        reading[READING.timestamp] if np.isnan(reading[READING.time]) else reading[READING.time]
+    )

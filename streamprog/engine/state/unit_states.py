@@ -9,6 +9,7 @@ import numpy as np
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.alert_state import blank_alert_states
+from streamprog.engine.state.layout import HEADER
 from streamprog.errors import InputError
 
 
@@ -40,7 +41,7 @@ class UnitStates:
     @property
     def ages(self) -> Floats:
         """The age at the last reading that reached the family; -inf if none has."""
-        return self.rows[:, at.FED_AGE]
+        return self.rows[:, HEADER.fed_age]
 
     def take(self, places: Sequence[int] | Ints | Bools | slice) -> "UnitStates":
         kept = np.arange(len(self))[places]
@@ -86,5 +87,5 @@ class Life(NamedTuple):
 
 def flagged(rows: Floats, flags: int) -> Bools:
     """The rows that have any of these flags."""
-    found: Bools = rows[:, at.FLAGS].astype(np.int64) & flags != 0
+    found: Bools = rows[:, HEADER.flags].astype(np.int64) & flags != 0
     return found

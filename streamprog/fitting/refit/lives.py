@@ -9,7 +9,7 @@ import polars as pl
 
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.engine.model import Model
-from streamprog.engine.state import layout as at
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import Life, UnitStates
 
 _SCHEMA = pl.Schema({"unit": str, "life": int, "ended": bool, "began": float})
@@ -37,7 +37,7 @@ class Lives:
         if not any(current + past):
             return cls(pl.DataFrame(schema=_SCHEMA), np.empty((0, len(model.initial_states[0]))))
         states = UnitStates.concatenate(current + past)
-        numbers = states.rows[:, at.LIFE].astype(np.int64)
+        numbers = states.rows[:, HEADER.life].astype(np.int64)
         began = [
             ends.get((unit, number - 1), first_seen.get(unit, -math.inf))
             for unit, number in zip(states.units, numbers.tolist(), strict=True)

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamprog.engine.state.alert_state import ALERT_FIELDS
-from streamprog.engine.state.layout import HEADER_SIZE
+from streamprog.engine.state.alert_state import ALERT
+from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError
 from streamprog.formats.stored.versions import check_format
@@ -37,7 +37,7 @@ class _Parts(NamedTuple):
 
 def encode_states(states: UnitStates) -> list[bytes]:
     structure, rules = bytes.fromhex(states.structure), _json(states.rules)
-    alerts = states.alerts.reshape(len(states), len(states.rules) * ALERT_FIELDS)
+    alerts = states.alerts.reshape(len(states), len(states.rules) * ALERT.end)
     records = []
     for unit, row, extra in zip(
         states.units, np.hstack([states.rows, alerts], dtype="<f8"), states.extras, strict=True
@@ -51,7 +51,7 @@ def encode_states(states: UnitStates) -> list[bytes]:
 def decode_states(records: Sequence[bytes]) -> UnitStates:
     """All of the records, or an InputError."""
     if not records:
-        return UnitStates("", [], np.empty((0, HEADER_SIZE)), (), np.empty((0, 0, 0)), [])
+        return UnitStates("", [], np.empty((0, HEADER.end)), (), np.empty((0, 0, 0)), [])
     runs = groupby(map(_parts, records), key=lambda parts: parts.layout)
     try:
         return UnitStates.concatenate([_decode_alike(list(run)) for _, run in runs])
@@ -81,13 +81,13 @@ def _decode_alike(run: list[_Parts]) -> UnitStates:
     structure, _, rule_names = run[0].layout
     rules = _rules(rule_names)
     floats = np.frombuffer(b"".join(parts.floats for parts in run), "<f8").reshape(len(run), -1)
-    width = floats.shape[1] - len(rules) * ALERT_FIELDS
+    width = floats.shape[1] - len(rules) * ALERT.end
     return UnitStates(
         structure.hex(),
         [parts.name.decode() for parts in run],
         floats[:, :width],
         rules,
-        floats[:, width:].reshape(len(run), len(rules), ALERT_FIELDS),
+        floats[:, width:].reshape(len(run), len(rules), ALERT.end),
         [json.loads(parts.extras) if parts.extras else {} for parts in run],
     )
 
