@@ -30,21 +30,26 @@ def command(
     """Send a history into the readings topic, at full speed or paced."""
     from streamprog.consumers.admin import publish
     from streamprog.formats.config.config import load_config
-    from streamprog.formats.messages.files import hold_messages
+    from streamprog.formats.inputs import split_input
+    from streamprog.formats.messages.mapping import MessageMapping
     from streamprog.formats.tables import TableOptions
     from streamprog.validation import validated
 
-    for flag, commit_policy in (("--rate", rate), ("--speed", speed)):
-        if commit_policy is not None and not 1e-6 <= commit_policy < float("inf"):
+    for flag, pace in (("--rate", rate), ("--speed", speed)):
+        if pace is not None and not 1e-6 <= pace < float("inf"):
             raise InputError(f"{flag} must be a positive number. Leave it out for full speed.")
     settings = load_config(config)
-    raw = raw or hold_messages(settings.message, data)
+    options = validated(TableOptions, table)
+    if not raw and settings.message != MessageMapping():
+        # Decoding and encoding again would lose the fields that the mapping does not name.
+        files, tables = split_input(data, settings, options)
+        raw, data = (False, data) if tables else (True, files)
     if raw and (speed or table):
         raise InputError("these lines are sent as they are, so the only option for them is --rate.")
     if raw:
         messages = publish.file_messages(data, settings)
     else:
-        history = publish.read_history(data, settings, validated(TableOptions, table), order)
+        history = publish.read_history(data, settings, options, order)
         for text in history.notes:
             note(text)
         messages = publish.table_messages(history.readings, settings, interleave=order == "time")

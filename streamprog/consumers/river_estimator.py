@@ -8,14 +8,13 @@ from river import base
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
-from streamprog.readings.frame import EVENTS_BEFORE_A_READING
 
 
 class RulEstimator(base.Regressor):
     """Predicts a quantile of a unit's remaining useful life, one reading at a time.
 
-    Each `x` holds `unit`, `time` and the model's signals, or an `event`. The reading itself is what
-    is learnt from, so `y` is not needed; it is accepted so that river can score the predictions.
+    Each `x` is a row as `Fleet.update` takes it, with its `unit`, `time` and any `timestamp`. The
+    reading itself is what is learnt from, so `y` only serves river to score the predictions.
     With `cap`, no prediction is larger: an infinite one would spoil a metric.
 
     """
@@ -54,13 +53,10 @@ class RulEstimator(base.Regressor):
             what_if.forget([name])
 
     def _take(self, fleet: Fleet, x: dict[Any, Any]) -> None:
-        unit, time, event = self._key(x, self.unit), self._key(x, self.time), x.get("event")
-        if event in EVENTS_BEFORE_A_READING:
-            fleet.event(unit, time, event, age=x.get("age"))
-        if not event or any(name in x for name in fleet.columns):
-            fleet.update(unit, time, x)
-        if event and event not in EVENTS_BEFORE_A_READING:
-            fleet.event(unit, time, event)
+        values = {"event_age": x["age"], **x} if x.get("event") and "age" in x else x
+        timestamp = x.get("timestamp") if self.time != "timestamp" else None
+        time = self._key(x, self.time) if timestamp is None else x.get(self.time)
+        fleet.update(self._key(x, self.unit), time, values, timestamp)
 
     @staticmethod
     def _key(x: dict[Any, Any], name: str) -> Any:

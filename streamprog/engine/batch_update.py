@@ -42,6 +42,8 @@ class BatchResult(NamedTuple):
     warnings: list[str]
     quantiles: Floats | None = None
     """For each estimate, the RUL at the probabilities asked for."""
+    late: Bools | None = None
+    """With `errors`: the rows that marked their unit for a rebuild."""
 
 
 class BatchUpdate:
@@ -61,6 +63,7 @@ class BatchUpdate:
         slots = store.admit(batch.names)
         labels = _carry_labels(store, slots, batch.labels)
         errors = np.full(batch.size, math.nan) if wanted.errors else None
+        late = np.zeros(batch.size, np.bool_) if wanted.errors else None
         estimating = wanted.estimates is not False
         traced = estimating or wanted.errors or bool(self._alerting.rules)
         for part in loop.chunks(batch.size):
@@ -72,8 +75,9 @@ class BatchUpdate:
             trace = loop.run(store, slots[sources], entries, traced=traced)
             if len(trace.ended):
                 self._end_lives(trace.ended, slots[sources], entries, labels[sources])
-            if errors is not None:
+            if errors is not None and late is not None:
                 errors[sources] = trace.notes[:, 1]
+                late[sources[trace.notes[:, 2] != 0]] = True
             if len(trace.snapshots) and (estimating or self._alerting.rules):
                 outcomes = trace.notes[:, 0].astype(np.int64)
                 noted = outcomes & ~at.SAW_UNIT != 0
@@ -91,7 +95,7 @@ class BatchUpdate:
         estimates = pl.concat(self._estimates) if estimating else None
         quantiles = np.concatenate(self._quantiles) if self._quantiles else None
         warnings = loop.take_warnings(store)
-        return BatchResult(self._alerts, self._lives, estimates, errors, warnings, quantiles)
+        return BatchResult(self._alerts, self._lives, estimates, errors, warnings, quantiles, late)
 
     def _estimate(
         self, snapshots: Floats, sources: Ints, slots: Ints, labels: Any, wanted: OutputRequest

@@ -25,7 +25,7 @@ from streamprog.engine.loop.batch import (
 from streamprog.engine.loop.loop import latch_failures
 from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
-from streamprog.engine.model_swap import carry_failures, check_adoptable
+from streamprog.engine.model_swap import carry_failures, check_gate_can_change, why_not_adoptable
 from streamprog.engine.one_reading import OneReading
 from streamprog.engine.spares import ExpectedFailures, expected_failures
 from streamprog.engine.state import layout as at
@@ -35,6 +35,8 @@ from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.engine.unit import Unit
 from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates, without_details
 from streamprog.errors import InputError, StreamprogWarning
+from streamprog.readings.frame import REPEATS_AFTER
+from streamprog.readings.timestamps import with_repeated_hour_settled
 from streamprog.validation import validated
 
 
@@ -95,7 +97,20 @@ class Fleet:
         wanted = OutputRequest(
             estimates, errors, checked_horizon(horizon, self.horizon), probabilities
         )
-        return self._apply(batch_of_frame(readings, self._preprocessor, self.labels), wanted)
+        readings = with_repeated_hour_settled(readings, self._store.repeated_hours)
+        result = self._apply(batch_of_frame(readings, self._preprocessor, self.labels), wanted)
+        if REPEATS_AFTER in readings.columns:
+            self._store.changed[self._find(readings.drop_nulls(REPEATS_AFTER)["unit"])] = True
+        return result
+
+    def late_rows(self, readings: pl.DataFrame) -> Bools:
+        """The rows of a whole history that mark their unit for a rebuild. Changes nothing."""
+        late = np.zeros(len(readings), np.bool_)
+        if "event" in readings.columns and readings["event"].count():
+            chosen = readings["unit"].is_in(readings.drop_nulls("event")["unit"].implode())
+            fleet = Fleet(self.model, **self.options.model_dump())
+            late[chosen.to_numpy()] = fleet.apply(readings.filter(chosen), errors=True).late
+        return late
 
     def estimates(
         self,
@@ -143,15 +158,35 @@ class Fleet:
     def units(self) -> list[str]:
         return self._store.names.at(self._in_service())
 
-    def adopt(self, model: Model) -> None:
-        """Swap the prior under the units, or refuse if their states would not stay exact."""
+    def adopt(self, model: Model) -> list[AlertEvent]:
+        """Swap the prior under the units, or refuse if their states would not stay exact.
+
+        Returns the alert events of the units that have failed by the new model.
+        """
         store, counts = self._store, self.counts
         _check_is_model(model)
-        check_adoptable(self.model, model, store.rows)
+        if reason := self.why_not_adoptable(model):
+            raise InputError(
+                f"{reason}, so they would not stay exact. Hold it fixed in the fit, or replay the "
+                "history under the new model."
+            )
+        check_gate_can_change(self.model, model, store.rows)
         self._use_model(model)
         store.refit_rows(model.layout.blanks[0], model.layout.gate_at)
         self._loop.counts = counts
+        failed_before = store.having(at.FAILED)
         latch_failures(store.rows, store.changed, self._loop.plans, self._loop.constants)
+        failed = np.setdiff1d(store.having(at.FAILED), failed_before)
+        return self._alerting.check_now(store, failed, model, at.TOOK_EVENT)
+
+    def why_not_adoptable(self, model: Model) -> str | None:
+        return why_not_adoptable(self.model, model, self.options, self._store.rows)
+
+    def needs_rebuild_for(self, model: Model) -> bool:
+        """Whether replaying the history under `model` could give other states, by its gate too."""
+        if model.version == self.model.version:
+            return False
+        return model.structure != self.model.structure or bool(self.why_not_adoptable(model))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the options and every unit to one file, atomically."""
@@ -196,11 +231,6 @@ class Fleet:
         """Hand alerts and counts over to a fleet that was rebuilt under another model."""
         rebuilt._loop.counts = self.counts
         return rebuilt, rebuilt._reconcile(self.export(), rebuilt._find(None), keep_failures)
-
-    def family_states(self) -> Floats:
-        """The family's states of the lives that are running and have a reading."""
-        unit_estimates = self._unit_estimates(self._in_service())
-        return unit_estimates.states[np.isfinite(unit_estimates.rows[:, HEADER.fed_age])]
 
     def take_changed(self) -> list[str]:
         """The units whose state has changed since the last call."""

@@ -20,7 +20,7 @@ from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError
 from streamprog.models.family import Family, FamilyContext
 from streamprog.models.registry import family_named
-from streamprog.models.rul.rul import Rul
+from streamprog.models.rul.rul import Rul, RulSummary, summarise
 from streamprog.validation import validated
 
 _PREPROCESSOR_KEYS = (
@@ -32,6 +32,8 @@ _PREPROCESSOR_KEYS = (
     "time_unit",
     "running_when",
 )
+CLOCK_DEPENDENCIES = ("origin", "running_when", "typical_life")
+"""They shape only some units' states, and are no part of the digest that stored states bear."""
 
 
 class Model:
@@ -64,11 +66,25 @@ class Model:
 
     @cached_property
     def structure(self) -> str:
-        """A digest of all that units' states depend on."""
-        return _digest(self.dependencies())
+        """A digest of what every unit's state depends on."""
+        return _digest(self._structure())
 
     def dependencies(self) -> dict[str, Any]:
         """The values that units' states depend on, by name."""
+        running_when = self.preprocessor.running_when
+        return self._structure() | {
+            "origin": self.document.origin or "zero",
+            "running_when": running_when and str(running_when),
+            "typical_life": self.document.typical_life if self._assumes_an_age else None,
+        }
+
+    @cached_property
+    def _assumes_an_age(self) -> bool:
+        """Whether the state of a unit of unknown age starts from `typical_life`."""
+        other = self.replace(typical_life=2 * (self.document.typical_life or 0.0) + 1.0)
+        return not np.array_equal(other.initial_states[1], self.initial_states[1], equal_nan=True)
+
+    def _structure(self) -> dict[str, Any]:
         preprocessor = self.preprocessor
         return _rounded(  # type: ignore[no-any-return]
             {
@@ -105,7 +121,21 @@ class Model:
 
     def new_unit_life(self) -> Rul:
         """The distribution of a new unit's life."""
-        return Rul(self.family, self.family.initial_state("new unit"), self.document.widening)
+        return self.rul_of(self.family.initial_state("new unit"))
+
+    def rul_of(self, state: Floats, lag: float = 0.0, covariate_mean: float | None = None) -> Rul:
+        """From the family's `state`, `lag` after its last reading. Every RUL is formed here."""
+        family = self.family
+        if covariate_mean is not None:
+            family = family.with_covariate_mean(covariate_mean)
+        return Rul(family, state, self.document.widening, lag)
+
+    def summarise(
+        self, states: Floats, lags: Floats, probabilities: Any, horizons: Any
+    ) -> RulSummary:
+        """The same for many units, by the fast route."""
+        widening = self.document.widening
+        return summarise(self.family, states, probabilities, horizons, widening=widening, lags=lags)
 
     def family_states(self, states: UnitStates) -> Floats:
         """The family's part of these states, for those where `states.ages` is finite."""

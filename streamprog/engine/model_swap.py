@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamprog.arrays import Floats, Ints
-from streamprog.engine.model import Model
+from streamprog.engine.fleet_options import FleetOptions
+from streamprog.engine.model import CLOCK_DEPENDENCIES, Model
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.alert_state import ALERT, blank_alert_states
 from streamprog.engine.state.layout import HEADER
@@ -14,10 +15,13 @@ from streamprog.errors import InputError
 _VERDICT = [HEADER.verdict_at, HEADER.failed_age]
 
 
-def why_not_adoptable(old: Model, new: Model) -> str | None:
-    """The gate may differ: its past verdicts stand, whatever its parameters are now."""
+def why_not_adoptable(
+    old: Model, new: Model, options: FleetOptions | None = None, rows: Floats | None = None
+) -> str | None:
+    """For these units' `rows`, or for any. The gate may differ, since its past verdicts stand."""
     before, after = old.dependencies(), new.dependencies()
     changed = [key for key in before | after if key != "gate" and before.get(key) != after.get(key)]
+    changed = [key for key in changed if _matters(key, options, rows)]
     if not changed:
         return None
     key = "family" if "family" in changed else changed[0]
@@ -25,12 +29,19 @@ def why_not_adoptable(old: Model, new: Model) -> str | None:
     return f'the states depend on "{key}", which changes{change if len(change) < 100 else ""}'
 
 
-def check_adoptable(old: Model, new: Model, rows: Floats) -> None:
-    if reason := why_not_adoptable(old, new):
-        raise InputError(
-            f"{reason}, so they would not stay exact. Hold it fixed in the fit, or replay the "
-            "history under the new model."
-        )
+def _matters(key: str, options: FleetOptions | None, rows: Floats | None) -> bool:
+    """The clock's conventions shape only some units, and none where the fleet overrides them."""
+    if key in ("origin", "running_when") and getattr(options, key, None):
+        return False
+    if rows is None or key not in CLOCK_DEPENDENCIES:
+        return True
+    shaped = flagged(rows, at.AGE_UNKNOWN if key == "typical_life" else at.STARTED)
+    if key == "origin":
+        shaped &= np.isinf(rows[:, HEADER.life_start])
+    return bool((shaped & ~flagged(rows, at.RETIRED)).any())
+
+
+def check_gate_can_change(old: Model, new: Model, rows: Floats) -> None:
     if old.layout.width != new.layout.width and old.layout.held_by_gate(rows).any():
         raise InputError(
             "the new model's gate holds another number of readings, and some are held now. "

@@ -14,7 +14,6 @@ from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import READING
 from streamprog.engine.state.store import UnitStore
-from streamprog.engine.unit_estimates import UnitEstimates
 from streamprog.errors import StreamprogWarning
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import MAX_MAGNITUDE
@@ -54,7 +53,9 @@ class OneReading:
         )
         if outcome < 0:
             return None
-        alerts = self._check(slot, outcome) if store.rules and outcome & _CHANGES_ESTIMATE else []
+        alerts = []
+        if store.rules and (change := outcome & _CHANGES_ESTIMATE):
+            alerts = self._alerting.check_now(store, np.array([slot]), self._model, change)
         if outcome & at.HAS_WARNINGS:
             for warning in loop.take_warnings(store):
                 warnings.warn(warning, StreamprogWarning, stacklevel=3)
@@ -79,13 +80,3 @@ class OneReading:
             (given,) = values[rule.column] if as_columns else (values[rule.column],)
             reading[READING.running] = rule.holds(float(given)) or not math.isfinite(given)
         return self._store.names.slot_of(unit.encode())
-
-    def _check(self, slot: int, outcome: int) -> list[AlertEvent]:
-        store, slots = self._store, np.array([slot])
-        unit_estimates, outcomes = (
-            UnitEstimates(self._model, store.rows[slots]),
-            [outcome & _CHANGES_ESTIMATE],
-        )
-        return self._alerting.check(
-            store, slots, unit_estimates, np.array(outcomes), store.labels[slots]
-        )

@@ -37,42 +37,32 @@ class Unit:
     @property
     def log_likelihood(self) -> float:
         """The log marginal likelihood of this life's readings."""
-        unit_estimates = self._unit_estimates()
-        return float(unit_estimates.model.family.log_likelihood(unit_estimates.states)[0])
+        now = self._unit_estimates()
+        return float(now.model.family.log_likelihood(now.states)[0])
 
     def posterior(self) -> dict[str, Any]:
         """The posterior's moments by name, on the channels' rising scale."""
-        unit_estimates = self._unit_estimates()
-        return unit_estimates.model.family.posterior(unit_estimates.states[0].copy())
+        now = self._unit_estimates()
+        return now.model.family.posterior(now.states[0].copy())
 
     def rul(self, covariate_mean: float | None = None) -> Rul:
         """The remaining useful life; or what it would be if the covariate's mean were moved."""
-        unit_estimates = self._unit_estimates()
-        if unit_estimates.status[0] == FAILED:
+        now = self._unit_estimates()
+        if now.status[0] == FAILED:
             return Rul.failed()
-        self._check_has_reading(unit_estimates)
-        family = unit_estimates.model.family
-        if covariate_mean is not None:
-            family = family.with_covariate_mean(covariate_mean)
-        return Rul(
-            family,
-            unit_estimates.states[0],
-            unit_estimates.model.document.widening,
-            unit_estimates.lags[0],
-        )
+        self._check_has_reading(now)
+        return now.model.rul_of(now.states[0], now.lags[0], covariate_mean)
 
     def forecast(self, horizons: ArrayLike) -> pl.DataFrame:
         """The true level this far ahead, with a 90 % band: a row for each channel and horizon."""
-        unit_estimates, ahead = self._unit_estimates(), np.array(horizons, np.float64).reshape(-1)
-        self._check_has_reading(unit_estimates)
+        now, ahead = self._unit_estimates(), np.array(horizons, np.float64).reshape(-1)
+        self._check_has_reading(now)
         if not np.all((ahead >= 0) & np.isfinite(ahead)):
             raise InputError(f"horizons are finite numbers from 0 up; got {ahead}.")
-        model, state = unit_estimates.model, unit_estimates.states[0].copy()
-        bands = model.family.forecast(
-            state, ahead + unit_estimates.lags[0], np.array([0.05, 0.5, 0.95])
-        )
+        model, state = now.model, now.states[0].copy()
+        bands = model.family.forecast(state, ahead + now.lags[0], np.array([0.05, 0.5, 0.95]))
         channels = np.repeat(np.arange(len(bands)), len(ahead))
-        copies = UnitEstimates(model, unit_estimates.rows.repeat(len(channels), axis=0))
+        copies = UnitEstimates(model, now.rows.repeat(len(channels), axis=0))
         levels = [copies.in_user_units(band, channels) for band in bands.reshape(-1, 3).T]
         low, median, high = np.sort(levels, axis=0)
         return pl.DataFrame(
@@ -88,8 +78,8 @@ class Unit:
     def __repr__(self) -> str:
         return f"Unit({self.name!r}, life={self.life}, status={self.status!r})"
 
-    def _check_has_reading(self, unit_estimates: UnitEstimates) -> None:
-        if not unit_estimates.usable[0]:
+    def _check_has_reading(self, now: UnitEstimates) -> None:
+        if not now.usable[0]:
             raise InputError(
                 f"unit {self.name!r} has no usable reading in this life yet. "
                 "For the life of a new unit, use model.new_unit_life()."

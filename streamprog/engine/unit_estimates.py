@@ -13,7 +13,7 @@ from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import flagged
 from streamprog.models.family import Condition
-from streamprog.models.rul.rul import RulSummary, summarise
+from streamprog.models.rul.rul import RulSummary
 from streamprog.readings.frame import SECONDS_IN
 
 STATUSES = ("waiting", "healthy", "degrading", "failed")
@@ -88,14 +88,7 @@ class UnitEstimates:
         failed, wanted = self.status == FAILED, (self.status != WAITING) & (self.status != FAILED)
         wanted = wanted if only is None else wanted & only
         part: Any = slice(None) if wanted.all() else wanted
-        found = summarise(
-            self.model.family,
-            self.states[part],
-            probabilities,
-            horizons,
-            widening=self.model.document.widening,
-            lags=self.lags[part],
-        )
+        found = self.model.summarise(self.states[part], self.lags[part], probabilities, horizons)
         columns = []
         for values, when_failed in zip(found, (0.0, 1.0, 0.0, 1.0), strict=True):
             column = np.full((len(self.rows), *values.shape[1:]), np.nan)

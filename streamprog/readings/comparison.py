@@ -44,6 +44,9 @@ class Comparison:
             raise InputError(f"in {text!r}, {sign} needs a number after it, as in: speed > 5")
         return comparison
 
+    def __str__(self) -> str:
+        return f"{self.column} {self.operator} {self.value!r}"
+
     def expression(self) -> pl.Expr:
         """True, false, or null where the column is empty."""
         column = pl.col(self.column)

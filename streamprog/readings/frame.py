@@ -29,6 +29,8 @@ MAX_MAGNITUDE = 1e100
 """Beyond this a number's square could overflow a state: a value is missing, a time is refused."""
 
 
+REPEATS_AFTER = "local_time_repeats_after"
+"""Seconds, set where `timestamp` is a local time that comes twice. It holds the earlier instant."""
 OFFSET = "kafka_offset"
 CONTROL = "kafka_control"
 """Set in the archive's rows that stand for a request to rebuild or import, and hold no reading."""

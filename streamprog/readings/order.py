@@ -1,33 +1,47 @@
-"""The order in which a unit's rows count.
+"""The order in which a unit's rows count, for a replay and for the archive alike.
 
 They count as they arrived, except that a late event, a request to rebuild or an import puts all
 that came before it into time order. This depends on the topic alone, so every rebuild agrees.
+Whether an event is late is the engine's decision, which comes in here as `Fleet.late_rows`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
+from streamprog.arrays import Bools
 from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE
 from streamprog.readings.joining import joined
 from streamprog.readings.sorter import Sorter
+from streamprog.readings.timestamps import with_repeated_hour_settled
 
 REBUILD, IMPORT = "rebuild", "import:"
 
+FindLate = Callable[[pl.DataFrame], Bools]
+_Cuts = dict[str, int]
+"""For each unit, the offset up to which its rows are sorted."""
 
-def in_time_order(readings: pl.DataFrame) -> pl.DataFrame:
+
+def in_time_order(readings: pl.DataFrame, *, is_live: bool = False) -> pl.DataFrame:
     """Readings that are already a frame, sorted as a table's would be. Other columns are kept.
 
-    A clock that restarts with no event is sorted like any other, and never refused.
+    A clock that restarts with no event is sorted like any other, and never refused. `is_live`
+    says that they are a feed so far, in the order of arrival, and that more will follow.
     """
     is_counted = "time" in readings and readings["time"].count() > 0
+    if is_counted and readings["time"].has_nulls():
+        counts = readings.select(pl.col("time").count().over("unit") > 0).to_series()
+        if not counts.all():  # Some units are on a calendar, and others on a usage clock.
+            parts = (readings.filter(counts), readings.filter(~counts))
+            return pl.concat([in_time_order(p, is_live=is_live) for p in parts], how="diagonal")
     clock = "time" if is_counted or "timestamp" not in readings else "timestamp"
     signals = [
         n for n, k in readings.schema.items() if k == pl.Float64 and n not in RESERVED_COLUMNS
     ]
-    numbered = readings.with_columns(pl.int_range(pl.len()).alias(n) for n in (SLOT, SOURCE, ROW))
-    ordered = Sorter(clock, signals, "sort", lambda _, row: f"row {row}").sorted(numbered)
+    rows = _with_times(readings) if is_counted else readings
+    numbered = rows.with_columns(pl.int_range(pl.len()).alias(n) for n in (SLOT, SOURCE, ROW))
+    ordered = Sorter(clock, signals, "sort", lambda _, row: f"row {row}", is_live).sorted(numbered)
     added = [
         c.name
         for c in ordered
@@ -36,17 +50,10 @@ def in_time_order(readings: pl.DataFrame) -> pl.DataFrame:
     return ordered.select(*readings.columns, *added)
 
 
-def late_events(readings: pl.DataFrame) -> pl.Series:
-    """The events that something of the same or a later time has overtaken."""
-    if "event" not in readings.columns:
-        return pl.repeat(False, readings.height, eager=True)
-    overtaken = [
-        pl.col(clock) <= pl.col(clock).cum_max().forward_fill().shift().over("unit")
-        for clock in ("time", "timestamp")
-        if clock in readings.columns
-    ]
-    late = pl.col("event").is_not_null() & pl.any_horizontal(overtaken)
-    return readings.select(late.fill_null(False)).to_series()
+def late_events(rows: pl.DataFrame, find_late: FindLate) -> list[int]:
+    """The offsets at which a worker marks a unit, given that it rebuilds the unit after each."""
+    rounds = _rounds(rows, joined([]), {}, find_late, pl.col(OFFSET).first())
+    return sorted(offset for _, cuts in rounds for offset in cuts.values())
 
 
 def imports_in(rows: pl.DataFrame) -> dict[str, int]:
@@ -57,23 +64,44 @@ def imports_in(rows: pl.DataFrame) -> dict[str, int]:
     return {name.removeprefix(IMPORT): offset for name, offset in requests.iter_rows()}
 
 
-def in_effect(rows: pl.DataFrame, imported: Iterable[tuple[pl.DataFrame, int]]) -> pl.DataFrame:
+def in_effect(
+    rows: pl.DataFrame, imported: Iterable[tuple[pl.DataFrame, int]], find_late: FindLate
+) -> pl.DataFrame:
     """Archived `rows` and (history, offset of its import) pairs as one. Imports have no OFFSET."""
     imported = list(imported)
     control = rows[CONTROL] if CONTROL in rows.columns else pl.repeat(None, len(rows), eager=True)
     live = rows.filter(control.is_null()).drop(CONTROL, strict=False)
-    causes = [
-        live.filter(late_events(live)),
+    requests = [
         rows.filter(control.is_not_null()),
         *(history.select("unit").unique().with_columns(**{OFFSET: at}) for history, at in imported),
     ]
-    cuts = joined(causes).drop_nulls("unit").group_by("unit").agg(pl.col(OFFSET).max())
-    if cuts.is_empty():
-        return live
-    cut = pl.col("unit").replace_strict(cuts["unit"], cuts[OFFSET], default=-1)
-    settled = joined([*(history for history, _ in imported), live.filter(pl.col(OFFSET) <= cut)])
-    settled = in_time_order(_merged(_with_times(settled)))
-    return joined([settled, live.filter(pl.col(OFFSET) > cut)])
+    cuts = dict(joined(requests).drop_nulls("unit").group_by("unit").agg(pl.max(OFFSET)).rows())
+    earlier = joined(history for history, _ in imported)
+    # Only a unit's last late event matters. The one before it shows whether that is still late.
+    skipping_ahead = pl.col(OFFSET).tail(2).first()
+    return joined(done for done, _ in _rounds(live, earlier, cuts, find_late, skipping_ahead))
+
+
+def _rounds(
+    live: pl.DataFrame, earlier: pl.DataFrame, cuts: _Cuts, find_late: FindLate, pick: pl.Expr
+) -> Iterator[tuple[pl.DataFrame, _Cuts]]:
+    """Each round's units that have no further late event, in order, and the others' next cuts."""
+    live, unit = with_repeated_hour_settled(live, {}), pl.col("unit")
+    while True:
+        cut = unit.replace_strict(cuts, default=-1, return_dtype=pl.Int64) if cuts else pl.lit(-1)
+        history = live
+        if cuts:
+            settled = _merged(earlier, live.filter(pl.col(OFFSET) <= cut))
+            history = joined(
+                [in_time_order(settled, is_live=True), live.filter(pl.col(OFFSET) > cut)]
+            )
+        late = history.filter(find_late(history)).filter(pl.col(OFFSET) > cut)
+        cuts = dict(late.group_by("unit").agg(pick).rows())
+        again = unit.is_in(list(cuts))
+        yield history.filter(~again), cuts
+        if not cuts:
+            return
+        live, earlier = live.filter(again), earlier.filter(again)
 
 
 def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
@@ -91,9 +119,12 @@ def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(time.fill_null(pl.when(undated).then(pl.coalesce(just_after, first))))
 
 
-def _merged(rows: pl.DataFrame) -> pl.DataFrame:
-    """Here a clock restarts only when an event says so, however its sources were joined."""
+def _merged(imported: pl.DataFrame, live: pl.DataFrame) -> pl.DataFrame:
+    """Imports overlap each other and the feed, which must not look like a restart of the clock."""
+    rows = joined([imported, live])
+    if imported.is_empty():
+        return rows
     declared = pl.col("clock_restarts") if "clock_restarts" in rows.columns else pl.lit(False)
-    restarted = rows.filter(declared)["unit"].to_list()
-    key = pl.when(~pl.col("unit").is_in(restarted)).then("time")
-    return rows.sort(key, nulls_last=True, maintain_order=True)
+    overlapping = set(imported["unit"].unique()) - set(rows.filter(declared)["unit"])
+    key = pl.when(pl.col("unit").is_in(list(overlapping))).then("time")
+    return _with_times(rows).sort(key, nulls_last=True, maintain_order=True)

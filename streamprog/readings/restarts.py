@@ -46,9 +46,11 @@ class ClockRuns:
     """The lives are shuffled together, and cannot be told apart."""
 
 
-def find_clock_runs(rows: Rows, table_is_shuffled: bool) -> ClockRuns:
+def find_clock_runs(rows: Rows, table_is_shuffled: bool, is_live: bool) -> ClockRuns:
     is_dated = _is_dated(rows)
-    order = _chronological(rows, is_dated)
+    order = (
+        _chronological(rows, is_dated) if is_dated or not is_live else np.arange(len(rows.clock))
+    )
     readings = order[rows.is_reading[order]]
     lives = ClockRuns(np.zeros(len(order), np.int64), rows.clock.copy(), rows.clock.copy())
     steps = np.diff(rows.clock[readings])
@@ -59,8 +61,8 @@ def find_clock_runs(rows: Rows, table_is_shuffled: bool) -> ClockRuns:
     if is_shuffled and not is_dated and not rows.declares_restart.any():
         lives.lives_are_mixed = _mark_clash(rows, readings, lives)
     else:
-        _RestartFinder(rows, order, readings, lives, is_dated).find_restarts(drops)
-    _time_the_dated_events(rows, readings, lives)
+        _RestartFinder(rows, order, readings, lives, is_dated, is_live).find_restarts(drops)
+    _time_the_dated_events(rows, readings, lives, is_live)
     if is_dated:
         _keep_glitches_in_place(readings, lives)
     lives.key[lives.announced] = -np.inf
@@ -93,10 +95,16 @@ class _RestartFinder:
     """Goes through the places where the clock falls, in the order in which things happened."""
 
     def __init__(
-        self, rows: Rows, order: Ints, readings: Ints, lives: ClockRuns, is_dated: bool
+        self,
+        rows: Rows,
+        order: Ints,
+        readings: Ints,
+        lives: ClockRuns,
+        is_dated: bool,
+        is_live: bool,
     ) -> None:
         self.rows, self.order, self.readings, self.lives = rows, order, readings, lives
-        self.is_dated = is_dated
+        self.is_dated, self.is_live = is_dated, is_live
         self.times = rows.clock[readings]
         self.position = np.argsort(order)
         is_placed = ~rows.is_from_event_table | (is_dated and not np.isnan(rows.timestamp).any())
@@ -129,7 +137,8 @@ class _RestartFinder:
             & (self.position[self.openers] <= self.position[after])
         ]
         events = [e for e in between if self._fits(e, start) and e not in self.lives.announced]
-        if events:
+        # In a feed, the old part's last readings may well arrive after its replacement.
+        if events and (self.is_dated or not self.is_live or self._overlaps(start, end)):
             self._restart_at(events[-1], start)
         elif (original := self._repeated(start, end)) is not None:
             self._continue_from(self.position[after], self.lives.run[original], start)
@@ -216,7 +225,7 @@ def _mark_clash(rows: Rows, readings: Ints, lives: ClockRuns) -> bool:
     return True
 
 
-def _time_the_dated_events(rows: Rows, readings: Ints, lives: ClockRuns) -> None:
+def _time_the_dated_events(rows: Rows, readings: Ints, lives: ClockRuns, is_live: bool) -> None:
     """Between the readings on either side, or at the last one where the clock restarts."""
     dated = readings[~np.isnan(rows.timestamp[readings])]
     for event in np.flatnonzero(np.isnan(rows.clock)):
@@ -226,6 +235,13 @@ def _time_the_dated_events(rows: Rows, readings: Ints, lives: ClockRuns) -> None
         if len(near):
             time = np.interp(rows.timestamp[event], rows.timestamp[near], rows.clock[near])
             lives.clock[event] = lives.key[event] = time
+            if is_live and rows.timestamp[event] > rows.timestamp[dated].max():
+                # The loop places it when the next reading comes. Until then, dates give the order.
+                earlier = np.sum(rows.timestamp < rows.timestamp[event])
+                lives.clock[event], lives.key[event] = (
+                    np.nan,
+                    time + earlier * np.spacing(max(time, 1)),
+                )
 
 
 def _keep_glitches_in_place(readings: Ints, lives: ClockRuns) -> None:

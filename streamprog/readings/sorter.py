@@ -85,6 +85,8 @@ class Sorter:
     signals: Sequence[str]
     on_restart: str
     place: Place
+    is_live: bool = False
+    """The rows are a feed so far, where late and repeated readings are ordinary."""
     _moved: int = 0
     _restarts: int = 0
     _guessed: list[str] = field(default_factory=list)
@@ -99,7 +101,8 @@ class Sorter:
             return frame
         is_suspect = pl.col("unit").is_in(suspects.implode())
         rows = frame.filter(is_suspect).sort("unit", SLOT, nulls_last=True, maintain_order=True)
-        rows = self._in_slots(self._in_time_order(self._with_runs(rows, _is_shuffled(timing))))
+        is_shuffled = not self.is_live and _is_shuffled(timing)
+        rows = self._in_slots(self._in_time_order(self._with_runs(rows, is_shuffled)))
         merged = pl.concat([frame.filter(~is_suspect), rows], how="diagonal")
         return merged.sort(SLOT, nulls_last=True, maintain_order=True)
 
@@ -127,7 +130,9 @@ class Sorter:
         ends = frame["unit"].rle().struct.field("len").cum_sum().to_list()
         found = []
         for start, end in zip([0, *ends], ends, strict=False):
-            lives = find_clock_runs(Rows(*(column[start:end] for column in columns)), is_shuffled)
+            lives = find_clock_runs(
+                Rows(*(column[start:end] for column in columns)), is_shuffled, self.is_live
+            )
             if lives.unexplained:
                 self._handle_unexplained(frame.slice(start, end - start), lives)
             found.append((start, lives))

@@ -6,14 +6,19 @@ from polars.testing import assert_frame_equal
 
 from streamprog import Fleet
 from streamprog.evaluation.train_fleet import FIRST_DAY, simulate_train_fleet
+from streamprog.readings import order
 from streamprog.readings.frame import CONTROL, OFFSET
 from streamprog.readings.joining import joined
-from streamprog.readings.order import REBUILD, in_effect
+from streamprog.readings.order import REBUILD
 from tests.support.wearing import wear_model, wearing_fleet
 
 
 def arrived(*parts):
     return joined(parts).with_columns(pl.int_range(pl.len()).alias(OFFSET))
+
+
+def in_effect(rows, imported, model=None):
+    return order.in_effect(rows, imported, Fleet(model or wear_model()).late_rows)
 
 
 def rows(*times, **columns):
@@ -51,8 +56,10 @@ def test_a_train_fleet_as_delivered_equals_it_in_order(seed):
     model = wear_model().replace(signals=["dBn"], threshold=1e3, running_when="speed > 5")
     imported = trains.in_order.filter(pl.col("timestamp") < FIRST_DAY + 50 * 86400)
     live = arrived(trains.split(30)[1])
-    assert_same_outcome(in_effect(arrived(trains.delivered), []), trains.in_order, model)
-    assert_same_outcome(in_effect(live, [(imported, live.height // 2)]), trains.in_order, model)
+    assert_same_outcome(in_effect(arrived(trains.delivered), [], model), trains.in_order, model)
+    assert_same_outcome(
+        in_effect(live, [(imported, live.height // 2)], model), trains.in_order, model
+    )
 
 
 def test_work_orders_on_a_calendar_clock_find_their_place():

@@ -18,7 +18,7 @@ from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import read_record
 from streamprog.readings.frame import OFFSET
-from streamprog.readings.order import late_events
+from streamprog.readings.order import FindLate, late_events
 
 Moment = tuple[str, float]
 """A clock, `time` or `timestamp`, and a number on it."""
@@ -27,10 +27,12 @@ Moment = tuple[str, float]
 def explain(config: Config, unit: str, at: Moment | None, shown: int) -> dict[str, Any]:
     """As the worker saw it then: under that day's model, without work orders still to come."""
     require_archive(config)
+    with Registry(config) as registry:
+        find_late = config.make_fleet(registry.promoted()).late_rows
     with Cluster(config) as cluster:
         partition = Placement(cluster).of_known(unit)
         history, offset = _known_at(
-            PartitionHistory.until_now(config, cluster, partition), unit, at
+            PartitionHistory.until_now(config, cluster, partition), unit, at, find_late
         )
         alerts = _alerts_sent(cluster, partition, unit)
     fleet = config.make_fleet(_model_at(config, partition, offset))
@@ -52,14 +54,16 @@ def explain(config: Config, unit: str, at: Moment | None, shown: int) -> dict[st
     }
 
 
-def _known_at(past: PartitionHistory, unit: str, at: Moment | None) -> tuple[pl.DataFrame, float]:
+def _known_at(
+    past: PartitionHistory, unit: str, at: Moment | None, find_late: FindLate
+) -> tuple[pl.DataFrame, float]:
     """The history up to `at` as it then stood, and the offset of its last row."""
-    history = past.read([unit])
+    history = past.read([unit], find_late)
     if at is None:
         return history, math.inf
     clock, moment = at
-    arrived = past.arrivals([unit]).drop_nulls("unit")
-    late = arrived.filter(late_events(arrived))[OFFSET].to_list()
+    arrived = past.arrivals([unit]).filter(pl.col(OFFSET).is_in(history[OFFSET].implode()))
+    late = late_events(arrived, find_late)
     timely = history.with_row_index("place").filter(~pl.col(OFFSET).is_in(late).fill_null(False))
     if clock not in history.columns or not history[clock].count():
         other = "a date" if clock == "time" else "a number on its own clock"
@@ -76,7 +80,7 @@ def _known_at(past: PartitionHistory, unit: str, at: Moment | None) -> tuple[pl.
     place, offset = last.select("place", OFFSET).row(-1)
     if offset is None:
         return history[: place + 1], -math.inf
-    return past.read([unit], up_to=offset), offset
+    return past.read([unit], find_late, up_to=offset), offset
 
 
 def _model_at(config: Config, partition: int, offset: float) -> Model:

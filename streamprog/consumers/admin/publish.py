@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -13,7 +13,9 @@ from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.producer import Producer, Record
 from streamprog.consumers.broker.topics import ensure_readings_topic
 from streamprog.consumers.pacing import by_the_clock
+from streamprog.engine.model import Model
 from streamprog.formats.config.config import Config
+from streamprog.formats.inputs import Order, read_messages, split_input
 from streamprog.formats.messages.encoder import Encoder
 from streamprog.formats.messages.files import keyed_lines
 from streamprog.formats.tables import Table, TableOptions, read_table
@@ -30,18 +32,27 @@ class Outbound(NamedTuple):
     """On the history's clock: its timestamps if it has them, else its times."""
 
 
-def read_history(
-    data: Any, config: Config, options: TableOptions, order: Literal["time", "arrival"]
-) -> Table:
+def read_history(data: Any, config: Config, options: TableOptions, order: Order) -> Table:
     """With every numeric column, since a later model may want more than today's."""
+    has_model = config.model and config.resolve(config.model).exists()
+    model = config.load_model() if has_model else None
+    messages, tables = split_input(data, config, options)
+    earlier = [_read_tables(tables, model, config, options, order)] if tables else []
+    if not messages:
+        return earlier[0]
+    labelled = config.model_copy(update={"labels": _labels(config)})
+    return read_messages(messages, model, labelled, options, order, earlier, every_signal=True)
+
+
+def _read_tables(
+    data: Any, model: Model | None, config: Config, options: TableOptions, order: Order
+) -> Table:
     read = partial(read_table, data, options, labels=_labels(config), order=order)
     table = read(optional=config.label_names)
-    if config.model and config.resolve(config.model).exists():
-        model = config.load_model()
-        if not set(model.inputs) <= set(table.signals):
-            # Asked for by name, a column is either found under a like name or reported missing.
-            signals = list(dict.fromkeys([*model.inputs, *table.signals]))
-            return read(signals=signals, optional=[*config.label_names, *table.signals])
+    if model and not set(model.inputs) <= set(table.signals):
+        # Asked for by name, a column is either found under a like name or reported missing.
+        signals = list(dict.fromkeys([*model.inputs, *table.signals]))
+        return read(signals=signals, optional=[*config.label_names, *table.signals])
     return table
 
 

@@ -51,7 +51,7 @@ def send_rebuilds(config: Config, units: Collection[str]) -> Sent:
         places = {unit: placement.of_known(unit) for unit in units}
         for partition in set(places.values()):
             # A worker could only log that history is missing. Here it can be said to the person.
-            PartitionHistory.until_now(config, cluster, partition).read(units)
+            PartitionHistory.until_now(config, cluster, partition).arrivals(units)
         requests = [({"control": "rebuild", "unit": unit}, at) for unit, at in places.items()]
         return _send(cluster, [own_message(config.kafka.topic, *request) for request in requests])
 

@@ -12,9 +12,9 @@ from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import IMPORT_NAME, Archive, refuse_gaps
 from streamprog.formats.stored.archive_options import ArchiveOptions
-from streamprog.readings.frame import CONTROL, OFFSET
+from streamprog.readings.frame import CONTROL, OFFSET, REPEATS_AFTER
 from streamprog.readings.joining import joined
-from streamprog.readings.order import IMPORT, REBUILD, imports_in, in_effect
+from streamprog.readings.order import IMPORT, REBUILD, FindLate, imports_in, in_effect
 
 _ROWS_AT_ONCE = 250_000
 
@@ -105,7 +105,9 @@ class PartitionHistory:
         archived = self._archive.read(self._partition, units=units, end=self._end)
         return joined([archived, self._tail.filter(wanted)])
 
-    def read(self, units: Collection[str], up_to: int | None = None) -> pl.DataFrame:
+    def read(
+        self, units: Collection[str], find_late: FindLate, up_to: int | None = None
+    ) -> pl.DataFrame:
         """Their readings and events in the order that counts, as known at offset `up_to`."""
         rows = self.arrivals(units)
         rows = rows if up_to is None else rows.filter(pl.col(OFFSET) <= up_to)
@@ -113,12 +115,12 @@ class PartitionHistory:
             (self._archive.read_import(self._partition, identity, units), offset)
             for identity, offset in imports_in(rows).items()
         ]
-        return in_effect(rows, imported)
+        return in_effect(rows, imported, find_late)
 
 
-def unit_history(config: Config, unit: str) -> pl.DataFrame:
+def unit_history(config: Config, unit: str, find_late: FindLate) -> pl.DataFrame:
     """All of one unit's readings and events, in the order that counts."""
     require_archive(config)
     with Cluster(config) as cluster:
         past = PartitionHistory.until_now(config, cluster, Placement(cluster).of_known(unit))
-    return past.read([unit]).drop(OFFSET)
+    return past.read([unit], find_late).drop(OFFSET, REPEATS_AFTER, strict=False)

@@ -114,7 +114,7 @@ class RefitJob:
             if kind == "quick":
                 return quick_refit(in_use, lives, options)
             require_archive(config)
-            spec, readings = self._spec(in_use), archived_readings(config, cluster)
+            spec, readings = self._spec(in_use), archived_readings(config, cluster, in_use)
         lives = lives[~lives.of_units(options.exclude)]
         recent = lives if too_few(lives, options) else recent_lives(in_use, lives, options)
         keys = recent.table if len(recent) < len(lives) else None

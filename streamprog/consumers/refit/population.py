@@ -16,7 +16,7 @@ from streamprog.fitting.holdout import shuffled
 from streamprog.fitting.refit.lives import Lives
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import read_life
-from streamprog.readings.frame import OFFSET
+from streamprog.readings.frame import OFFSET, REPEATS_AFTER
 from streamprog.readings.joining import joined
 
 
@@ -29,15 +29,15 @@ def stored_lives(cluster: Cluster, model: Model) -> Lives:
     return Lives.gather(model, running, first_seen, finished)
 
 
-def archived_readings(config: Config, cluster: Cluster) -> pl.DataFrame:
+def archived_readings(config: Config, cluster: Cluster, model: Model) -> pl.DataFrame:
     """The whole history of a sample of the units."""
     first_seen = Placement(cluster).first_seen
     sample = shuffled(first_seen, seed=0)[: config.refit.max_units]
-    frames = []
+    frames, find_late = [], config.make_fleet(model).late_rows
     for number in sorted({first_seen[unit].partition for unit in sample}):
         units = [unit for unit in sample if first_seen[unit].partition == number]
-        frames.append(PartitionHistory.until_now(config, cluster, number).read(units))
-    return joined(frames).drop(OFFSET)
+        frames.append(PartitionHistory.until_now(config, cluster, number).read(units, find_late))
+    return joined(frames).drop(OFFSET, REPEATS_AFTER, strict=False)
 
 
 def _finished_lives(cluster: Cluster) -> list[tuple[Life, float]]:

@@ -7,8 +7,8 @@ from streamprog.consumers.history.partition_history import PartitionHistory
 from streamprog.consumers.history.stored import read_stored
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.registry.version_log import How
+from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
-from streamprog.engine.model_swap import why_not_adoptable
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import MissingHistory
@@ -35,25 +35,28 @@ def _check_history(config: Config, registry: Registry, model: Model) -> None:
     with Cluster(config) as cluster:
         for number, stored in read_stored(cluster).items():
             saved = stored.checkpoint
-            if saved is None or not stored.records or saved.structure == model.structure:
+            if saved is None or not stored.records:
                 continue
             registry.refresh()
-            in_use = registry.model(saved.model)
-            if config.archive:
+            fleet = config.make_fleet(registry.model(saved.model))
+            fleet.restore(stored.states())
+            if config.archive and fleet.needs_rebuild_for(model):
                 past = PartitionHistory.until_now(config, cluster, number)
-                _check_signals(past, set(model.inputs) - set(in_use.inputs), number)
-            elif reason := why_not_adoptable(in_use, model):
+                _check_signals(past, set(model.inputs) - set(fleet.model.inputs), fleet, number)
+            elif reason := fleet.why_not_adoptable(model):
                 raise MissingHistory(
                     f"{reason}, and there is no [archive] to rebuild them from. Hold it fixed in "
                     "the fit, or start under a new group with an archive and `streamprog import`."
                 )
 
 
-def _check_signals(past: PartitionHistory, added: Iterable[str], partition: int) -> None:
+def _check_signals(
+    past: PartitionHistory, added: Iterable[str], fleet: Fleet, partition: int
+) -> None:
     # Listing the units reads every file, which finds gaps and damage.
     units = past.units()
     for signal in added:
-        sample = past.read(units[:: max(len(units) // _UNITS_SAMPLED, 1)])
+        sample = past.read(units[:: max(len(units) // _UNITS_SAMPLED, 1)], fleet.late_rows)
         if signal not in sample.columns or not sample[signal].count():
             raise MissingHistory(
                 f'it reads "{signal}", which the archive of partition {partition} lacks. '

@@ -10,7 +10,8 @@ import polars as pl
 from streamprog.consumers.pacing import by_the_clock, paced
 from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.fleet import Fleet
-from streamprog.readings.order import in_time_order, late_events
+from streamprog.readings.frame import OFFSET
+from streamprog.readings.order import in_effect, late_events
 
 if TYPE_CHECKING:
     from streamprog.fitting.refit.refitting import Refitting
@@ -36,7 +37,7 @@ class Playback:
     def play(
         self, readings: pl.DataFrame, *, estimates: bool, speed: float | None = None
     ) -> Iterator[BatchResult]:
-        """At least one stretch. A late event is mended from the rows of this call."""
+        """At least one stretch. A late event rebuilds its unit from the rows of this call."""
         stops: Iterable[int] = [len(readings)]
         if speed or self._refitting:
             readings, moments = by_the_clock(readings)
@@ -48,29 +49,33 @@ class Playback:
         self, readings: pl.DataFrame, stops: Iterable[int], *, estimates: bool = False
     ) -> Iterator[Iterator[BatchResult]]:
         """For each stop, the stretches that lead up to that row. Use each before the next."""
-        after_late = np.flatnonzero([] if self._in_order else late_events(readings)) + 1
+        marking = [] if self._in_order else late_events(_numbered(readings), self.fleet.late_rows)
+        after_late = np.array(marking, np.int64) + 1
         for start, stop in pairwise(chain([0], stops)):
             late = after_late[(start < after_late) & (after_late <= stop)].tolist()
             ends = sorted({*range(start + _ROWS_AT_ONCE, stop, _ROWS_AT_ONCE), *late, stop})
             yield (
-                self._apply(readings[:end], first, estimates, mend=end in late)
+                self._apply(readings[:end], first, estimates, is_late=end in late)
                 for first, end in pairwise([start, *ends])
             )
 
     def history_of(self, unit: str) -> pl.DataFrame:
         """What has been played of a unit, with late events in their place."""
-        return in_time_order(self._played.filter(pl.col("unit") == unit))
+        rows = self._played.filter(pl.col("unit") == unit)
+        if self._in_order:
+            return rows
+        return in_effect(_numbered(rows), [], self.fleet.late_rows).drop(OFFSET)
 
     def _apply(
-        self, so_far: pl.DataFrame, first: int, estimates: bool, *, mend: bool
+        self, so_far: pl.DataFrame, first: int, estimates: bool, *, is_late: bool
     ) -> BatchResult:
         applied = (self._refitting or self.fleet).apply(so_far[first:], estimates=estimates)
         self._played, self.rows = so_far, self.rows + len(so_far) - first
         if self._in_order:
             self.fleet.unmark()
-        return self._mended(applied, len(so_far) - first - 1) if mend else applied
+        return self._with_rebuild(applied, len(so_far) - first - 1) if is_late else applied
 
-    def _mended(self, applied: BatchResult, last_row: int) -> BatchResult:
+    def _with_rebuild(self, applied: BatchResult, last_row: int) -> BatchResult:
         unit = self._played["unit"][-1]
         if unit not in self.fleet.marked():
             return applied
@@ -82,7 +87,11 @@ class Playback:
             self._refitting.remember(lives)
         estimates = applied.estimates
         if estimates is not None:
-            mended = self.fleet.estimates(units=[unit], details=True)
+            renewed = self.fleet.estimates(units=[unit], details=True)
             kept = estimates.filter(pl.col("row") != last_row)
-            estimates = pl.concat([kept, mended.with_columns(row=pl.lit(last_row, pl.Int64))])
+            estimates = pl.concat([kept, renewed.with_columns(row=pl.lit(last_row, pl.Int64))])
         return applied._replace(alerts=[*applied.alerts, *alerts], estimates=estimates)
+
+
+def _numbered(readings: pl.DataFrame) -> pl.DataFrame:
+    return readings.with_columns(pl.int_range(pl.len()).alias(OFFSET))

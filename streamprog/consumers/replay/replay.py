@@ -9,7 +9,6 @@ from typing import Any, Literal, NamedTuple
 import polars as pl
 
 from streamprog.consumers.replay.playback import Playback
-from streamprog.consumers.replay.replay_input import Order, read_input
 from streamprog.engine.alerts.alert_event import AlertEvent, alert_frame
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.fleet import Fleet
@@ -17,6 +16,7 @@ from streamprog.engine.model import Model
 from streamprog.engine.unit_estimates import with_dates, without_details
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.formats.config.config import Config, load_config
+from streamprog.formats.inputs import Order, read_input
 from streamprog.formats.stored import model_file
 from streamprog.formats.tables import TableOptions
 from streamprog.formats.tables.cells.table import REJECTED_SCHEMA
@@ -147,7 +147,7 @@ class Replay:
 
     def _readings(self, data: Any, whole: bool) -> Iterator[pl.DataFrame]:
         chunks = []
-        for table in read_input(data, self.fleet, self.config, self._table, self._order):
+        for table in read_input(data, self.fleet.model, self.config, self._table, self._order):
             self.rejected = self.rejected.vstack(table.rejected)
             for text in table.notes:
                 self._note(text)

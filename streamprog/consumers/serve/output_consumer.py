@@ -99,7 +99,7 @@ class OutputConsumer:
         )
 
     def _read_archive(self, unit: str, good_for: object) -> pl.DataFrame:
-        return unit_history(self._config, unit)
+        return unit_history(self._config, unit, self._blank.late_rows)
 
     def _present(self, cache: FleetCache, unit: str) -> Fleet | None:
         if (found := cache.state_of(unit)) is None:

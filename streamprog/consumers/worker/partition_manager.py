@@ -133,10 +133,10 @@ class PartitionManager:
 
     def _adopt(self, promoted: Model) -> None:
         fleet = self._partition.fleet
-        if self._archive and promoted.structure != fleet.model.structure:
+        if self._archive and fleet.needs_rebuild_for(promoted):
             return
         try:
-            fleet.adopt(promoted)
+            self._partition.emit(fleet.adopt(promoted))
         except InputError as error:
             self._warn("model", f"cannot take up version {promoted.version}: {error}")
         else:
@@ -144,12 +144,16 @@ class PartitionManager:
 
     def _plan(self, promoted: Model, may_change_model: bool) -> None:
         partition, rebuild = self._partition, self._rebuild
-        if rebuild and rebuild.whole and rebuild.fleet.model.structure != promoted.structure:
+        if (
+            rebuild
+            and rebuild.whole
+            and rebuild.fleet.model.dependencies() != promoted.dependencies()
+        ):
             self._drop_rebuild()
         if self._rebuild or time.monotonic() < self._not_before:
             return
         fleet, end, imports = partition.fleet, partition.next_offset, partition.notes.get(IMPORTS)
-        if may_change_model and promoted.structure != fleet.model.structure and not imports:
+        if may_change_model and not imports and fleet.needs_rebuild_for(promoted):
             self._rebuild = Rebuild(fleet.blank(promoted), end, None)
         elif (units := self._units_to_rebuild()) or imports:
             self._rebuild = Rebuild(fleet.blank(), end, units, imports or ())
@@ -177,7 +181,7 @@ class PartitionManager:
     def _switch(self, rebuild: Rebuild, promoted: Model) -> None:
         partition, rebuilt = self._partition, rebuild.fleet
         old = partition.fleet
-        rebuilt.adopt(promoted if rebuild.whole else old.model)
+        rebuilt.adopt(promoted if rebuild.whole else old.model)  # Its alerts are reconciled below.
         before = old.export(None if rebuild.whole else rebuild.first_seen)
         if rebuild.whole:
             # A change of model keeps latched failures, and a late event may have to undo one.

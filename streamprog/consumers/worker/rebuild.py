@@ -75,7 +75,7 @@ class Rebuild:
         for names in _in_groups(sorted(self._units), groups):
             with _ONE_AT_A_TIME:
                 self._stop_if_cancelled()
-                history = past.read(names)
+                history = past.read(names, self.fleet.late_rows)
                 self._apply(history)
             self.first_seen |= first_timestamps(history)
         self.fleet.unmark()

@@ -11,6 +11,7 @@ from streamprog.arrays import Bools, Floats, Ints
 from streamprog.display import number
 from streamprog.engine.alerts.alert_event import AlertEvent, alert_id
 from streamprog.engine.alerts.alert_rule import AlertRule
+from streamprog.engine.model import Model
 from streamprog.engine.state import alert_state
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.alert_state import ALERT, CHECK, CLEAR, HOLDS
@@ -62,6 +63,15 @@ class Alerting:
             *snapshots, unit_estimates.times, due, verdicts, self._for_readings, changes
         )
         return self._events(changes[:count], store, slots, unit_estimates, labels)
+
+    def check_now(
+        self, store: UnitStore, slots: Ints, model: Model, outcome: int
+    ) -> list[AlertEvent]:
+        """Check the rules on these units as they are now, after a change with this `outcome`."""
+        if not self.rules:
+            return []
+        now, outcomes = UnitEstimates(model, store.rows[slots]), np.full(len(slots), outcome)
+        return self.check(store, slots, now, outcomes, store.labels[slots])
 
     def reconcile(
         self, store: UnitStore, slots: Ints, unit_estimates: UnitEstimates, before: Floats

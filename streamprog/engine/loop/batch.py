@@ -1,8 +1,8 @@
 """Readings from a caller or a frame, checked as a whole before any of them is applied."""
 
 import math
-from collections.abc import Iterable, Mapping
-from numbers import Real
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +14,15 @@ from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.names import Encoded, encoded
 from streamprog.errors import InputError
-from streamprog.readings.cells import is_column, is_dated, is_empty, seconds
-from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, UNKNOWN_AGE
+from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, OPENING_EVENTS, UNKNOWN_AGE
+from streamprog.readings.timestamps import is_dated, seconds
+from streamprog.readings.values import as_age, as_signal, is_column, is_empty
 from streamprog.validation import nearest
 
 _TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
 _FIRST_VALUE = ENTRY.reading + READING.values
+_Convert = Callable[[Any], float | None]
+_SIGNAL = partial(as_signal, flag=True)
 
 
 class Batch(NamedTuple):
@@ -69,7 +72,7 @@ def batch_of_columns(
                 f'values must map names to columns: {{"{preprocessor.signals[0]}": [...]}}.'
             )
         values = {name: values[name] for name in names}
-    if not any(name in values for name in preprocessor.columns):
+    if not any(name in values for name in (*preprocessor.columns, "event")):
         hint = nearest(preprocessor.signals[0], map(str, values))
         raise InputError(
             f"the values have none of {', '.join(preprocessor.columns)}. {hint}".strip()
@@ -93,13 +96,9 @@ def batch_of_event(
     code = _event_code(kind)
     if (age is not None or restarts) and code > at.REPLACED:
         raise InputError('only "installed" and "replaced" carry an age or restart the clock.')
-    is_number = isinstance(age, Real) and 0 <= float(age) <= MAX_MAGNITUDE
-    if not (is_number or age is None or (isinstance(age, str) and age == "unknown")):
-        raise InputError(f'an age is a number from 0 up, or "unknown"; got {age!r}.')
-    batch = _batch([unit], time, timestamp, {}, preprocessor, ())
-    details = (code, UNKNOWN_AGE if age == "unknown" else age, bool(restarts))
-    batch.columns.update({place: np.array([value], float) for place, value in enumerate(details)})
-    return batch
+    (age,) = _each([age], as_age, "age")
+    details = {"event": kind, "event_age": age, "clock_restarts": bool(restarts)}
+    return _batch([unit], time, timestamp, details, preprocessor, ())
 
 
 def name_of(unit: Any) -> str:
@@ -148,9 +147,14 @@ def _events(values: Mapping[str, Any], size: int) -> dict[int, Floats]:
         if kind:
             _event_code(kind)
     codes = kinds.replace_strict(at.EVENT_CODES, default=0, return_dtype=pl.Float64)
-    details = {"event_age": ENTRY.event_age, "clock_restarts": ENTRY.clock_restarts}
-    columns = {place: _numbers(values[n], n, size) for n, place in details.items() if n in values}
-    return {ENTRY.event: codes.to_numpy(), **columns}
+    columns = {ENTRY.event: codes.to_numpy()}
+    if "clock_restarts" in values:
+        columns[ENTRY.clock_restarts] = _numbers(values["clock_restarts"], "clock_restarts", size)
+    if "event_age" in values:
+        ages = columns[ENTRY.event_age] = _numbers(values["event_age"], "event_age", size, as_age)
+        opens = kinds.is_in(OPENING_EVENTS).fill_null(False).to_numpy()
+        _each(ages[opens & (ages != UNKNOWN_AGE) & ~np.isnan(ages)].tolist(), as_age, "event_age")
+    return columns
 
 
 def _names(units: Any) -> Encoded:
@@ -186,7 +190,7 @@ def _clock(times: Any, timestamps: Any, size: int) -> dict[int, Floats]:
     return columns
 
 
-def _numbers(given: Any, name: str, size: int) -> Floats:
+def _numbers(given: Any, name: str, size: int, convert: _Convert = _SIGNAL) -> Floats:
     dtype = getattr(given, "dtype", None)
     if isinstance(dtype, pl.Duration) or getattr(dtype, "kind", None) == "m":
         # Each library would turn them into its own unit, from days to nanoseconds.
@@ -197,11 +201,26 @@ def _numbers(given: Any, name: str, size: int) -> Floats:
         elif hasattr(given, "to_numpy"):
             given = given.to_numpy(dtype=np.float64, na_value=math.nan)
         column = np.atleast_1d(np.asarray(given, np.float64))
-    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f'"{name}" must hold numbers: {cause}. Nothing was applied.') from None
+    except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
+        cells = given if is_column(given) else [given]
+        column = _each(
+            (None if not is_column(cell) and is_empty(cell) else cell for cell in cells),
+            convert,
+            name,
+        )
     _check_length(column.shape, name, size)
     return column
+
+
+def _each(cells: Iterable[Any], convert: _Convert, name: str) -> Floats:
+    numbers = []
+    for cell in cells:
+        try:
+            numbers.append(convert(cell))
+        except ValueError as error:
+            fault = f"{cell!r:.60} is {error}"
+            raise InputError(f'"{name}" must hold numbers: {fault}. Nothing was applied.') from None
+    return np.array(numbers, np.float64)
 
 
 def _texts(given: Any, name: str, size: int) -> pl.Series:

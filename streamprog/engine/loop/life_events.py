@@ -13,6 +13,7 @@ from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, age_at,
 from streamprog.readings.frame import UNKNOWN_AGE
 
 _KEPT_ACROSS_LIVES = (HEADER.largest_gap, HEADER.seen_at, HEADER.event_seen_at)
+_KEPT_FLAGS = at.CALENDAR | at.MARKED | at.DATED_EVENTS | at.AWAITS_USAGE
 _USAGE_RATE = (HEADER.recent_usage, HEADER.recent_seconds)
 
 
@@ -25,16 +26,18 @@ def take_event(
     restarts = kind <= at.REPLACED and entry[ENTRY.clock_restarts] == 1.0
     restarts &= not has(row, at.CALENDAR)
     plan.outcome |= at.SAW_UNIT
-    if math.isnan(time) or not _applies_now(row, kind, time, restarts):
+    if math.isnan(time) or not _applies_now(row, kind, time, restarts, plan):
         return
     if restarts:
         if row[HEADER.readings] and has(row, at.RAN_BACK):
-            put(row, at.MARKED, True)
+            _mark(row, plan)
         release_far_reading(row, undo, time, plan, constants)
         release_held(row, math.inf, plan, constants)
     else:
         _release_up_to(row, undo, kind, time, reading[READING.timestamp], plan, constants)
     put(row, at.PARTIAL, False)
+    if restarts or not math.isnan(reading[READING.time]):
+        put(row, at.AWAITS_USAGE, False)
     plan.outcome |= at.TOOK_EVENT
     if kind <= at.REPLACED:
         begin_life(row, time, entry[ENTRY.event_age], restarts, ended, plan, constants)
@@ -71,9 +74,9 @@ def begin_life(
     if not has(row, at.RETIRED):
         _end_life(row, ended, plan)
     lived = row[HEADER.readings] > 0 or row[HEADER.life_start] > -math.inf or has(row, at.RETIRED)
-    flags = int(row[HEADER.flags]) & (at.CALENDAR | at.MARKED | at.DATED_EVENTS) | at.STARTED
     if has(row, at.RETIRED) and has(row, at.IDLE):
-        flags |= at.MARKED  # Readings of this life were dropped while it was retired.
+        _mark(row, plan)  # Readings of this life were dropped while the unit was retired.
+    flags = int(row[HEADER.flags]) & _KEPT_FLAGS | at.STARTED
     old = plan.scratch[: HEADER.end]
     copy(row, old)
     copy(constants[plan.width if age == UNKNOWN_AGE else 0 :], row)
@@ -87,6 +90,43 @@ def begin_life(
     row[HEADER.life_start] = start
     row[HEADER.clock] = start if restarts else max(start, old[HEADER.clock])
     row[HEADER.restarted_at] = time if restarts else math.nan
+
+
+@inner_kernel
+def interpolate_dated_events(row: Floats, reading: Floats, plan: Plan) -> None:
+    """Move the events of the latest date from the last reading's usage to that of their date.
+
+    It takes the next reading to know that. A guess would make a parked unit's readings late.
+    """
+    seen_at, dated_at = row[HEADER.seen_at], row[HEADER.event_seen_at]
+    share = (dated_at - seen_at) / (reading[READING.timestamp] - seen_at)
+    usage = share * (reading[READING.time] - row[HEADER.clock])
+    if not (0.0 < share <= 1.0 and usage >= 0.0):
+        return
+    put(row, at.AWAITS_USAGE, False)
+    plan.outcome |= at.SAW_UNIT
+    time = min(row[HEADER.clock] + usage, reading[READING.time])
+    if has(row, at.DATED_OPENING) and not row[HEADER.readings]:
+        row[HEADER.origin] += usage
+        row[HEADER.life_start] = row[HEADER.clock] = time
+    elif not row[HEADER.readings]:
+        _mark(row, plan)  # The life began on an earlier date, which is no longer known.
+    if has(row, at.FAILED) and has(row, _dated_flag(at.FAILURE)):
+        row[HEADER.verdict_at], row[HEADER.failed_age] = time, age_at(row, time, plan)
+    if has(row, at.ANCHOR_DUE) and has(row, _dated_flag(at.RECALIBRATED)):
+        row[HEADER.recalibrated_at] = time
+
+
+@inner_kernel
+def _dated_flag(kind: int) -> int:
+    return at.DATED_OPENING << max(kind - at.REPLACED, 0)
+
+
+@inner_kernel
+def _mark(row: Floats, plan: Plan) -> None:
+    """This entry is late: only a rebuild from the unit's history makes its state exact."""
+    put(row, at.MARKED, True)
+    plan.late_entry = 1
 
 
 @inner_kernel
@@ -119,13 +159,13 @@ def _release_up_to(
         kind <= at.REPLACED and max(row[HEADER.verdict_at], row[HEADER.recalibrated_at]) > time
     )
     if overtaken or drops_far or undoes_event:
-        put(row, at.MARKED, True)
+        _mark(row, plan)
     release_far_reading(row, undo, until, plan, constants)
     release_held(row, age if overtaken else math.inf, plan, constants)
 
 
 @inner_kernel
-def _applies_now(row: Floats, kind: int, time: float, restarts: bool) -> bool:
+def _applies_now(row: Floats, kind: int, time: float, restarts: bool, plan: Plan) -> bool:
     """Whether an event changes the present life. One that may change the past marks the unit."""
     if restarts:
         if time != row[HEADER.restarted_at]:
@@ -141,7 +181,7 @@ def _applies_now(row: Floats, kind: int, time: float, restarts: bool) -> bool:
         latest = max(latest, row[HEADER.verdict_at if is_verdict else HEADER.recalibrated_at])
     out_of_service = retired and time != latest and (kind > at.REPLACED or time < row[HEADER.clock])
     if time < latest or out_of_service or (is_verdict and _is_handover(row, time)):
-        put(row, at.MARKED, True)
+        _mark(row, plan)
         return False
     if time > latest or kind == at.RETIREMENT:
         return True
@@ -164,7 +204,7 @@ def _event_time(row: Floats, kind: int, reading: Floats, plan: Plan) -> float:
     if not has(row, at.STARTED):
         put(row, at.CALENDAR, dated)
     if not has(row, at.CALENDAR):
-        return _placed_by_date(row, kind, timestamp) if dated else time_of(reading)
+        return _placed_by_date(row, kind, timestamp, plan) if dated else time_of(reading)
     if not math.isnan(timestamp):
         return timestamp
     # A number may be seconds since 1970. One that is decades off is of another clock.
@@ -175,21 +215,22 @@ def _event_time(row: Floats, kind: int, reading: Floats, plan: Plan) -> float:
 
 
 @inner_kernel
-def _placed_by_date(row: Floats, kind: int, timestamp: float) -> float:
+def _placed_by_date(row: Floats, kind: int, timestamp: float, plan: Plan) -> float:
     """Estimate the usage at a dated event.
 
     The estimate changes with each reading, so duplicates are found by date.
     """
     if timestamp < row[HEADER.event_seen_at]:
-        put(row, at.MARKED, True)
+        _mark(row, plan)
         return math.nan
     if timestamp != row[HEADER.event_seen_at]:
         put(row, at.DATED_EVENTS, False)
-    seen = at.DATED_OPENING << max(kind - at.REPLACED, 0)
+    seen = _dated_flag(kind)
     if has(row, seen):
         return math.nan
     put(row, seen, True)
     row[HEADER.event_seen_at] = timestamp
+    put(row, at.AWAITS_USAGE, timestamp > row[HEADER.seen_at])
     if kind == at.FAILURE and has(row, at.DATED_OPENING):
         return float(row[HEADER.life_start])
     # Count back from the last reading, at the unit's own rate.

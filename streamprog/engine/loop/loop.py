@@ -7,7 +7,7 @@ from streamprog.arrays import Bools, Floats, Ints
 from streamprog.compiled import copy, hot_kernel, inner_kernel, lean_kernel, prefetch
 from streamprog.engine.loop.clock import count_present, take_reading
 from streamprog.engine.loop.feeding import latch_failure, release_held
-from streamprog.engine.loop.life_events import begin_life, take_event
+from streamprog.engine.loop.life_events import begin_life, interpolate_dated_events, take_event
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, has, put, time_of
 from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
@@ -33,7 +33,7 @@ def run_entries(
 
     Each row of `ended` is a finished life's row and then its entry's index. If `snapshots` has
     room, it gets the unit's row after each entry that could change an estimate. If `notes` has,
-    it gets each entry's outcome and prediction error.
+    it gets each entry's outcome, prediction error, and whether it was late.
     """
     plan = plans[0]
     while plan.entry < len(slots) and plan.lives_ended + 1 < len(ended):
@@ -50,6 +50,7 @@ def run_entries(
         changed[slot] |= plan.outcome != 0
         if len(notes):
             notes[index, 0], notes[index, 1] = plan.outcome, plan.error
+            notes[index, 2] = plan.late_entry
         if len(snapshots) and plan.outcome & ~at.SAW_UNIT:
             copy(row, snapshots[plan.snapshots])
             plan.snapshots += 1
@@ -88,12 +89,14 @@ def latch_failures(rows: Floats, changed: Bools, plans: Any, constants: Floats) 
 def _take_entry(
     row: Floats, undo: Floats, entry: Floats, ended: Floats, plan: Plan, constants: Floats
 ) -> None:
-    plan.outcome, plan.error = 0, math.nan
+    plan.outcome, plan.error, plan.late_entry = 0, math.nan, 0
     kind, reading = entry[ENTRY.event], entry[ENTRY.reading :]
     _blank_unusable(reading)
     if 0 < kind <= at.RECALIBRATED:
         take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
     if kind == 0 or count_present(reading, plan.usable):
+        if has(row, at.AWAITS_USAGE):
+            interpolate_dated_events(row, reading, plan)
         if has(row, at.RESTART_DUE):
             _restart_if_back(row, time_of(reading), ended[plan.lives_ended], plan, constants)
         take_reading(row, undo, reading, plan, constants)

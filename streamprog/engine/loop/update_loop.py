@@ -39,7 +39,7 @@ class LoopOutput(NamedTuple):
     """The rows of finished lives, each followed by its entry's index."""
     snapshots: Floats
     notes: Floats
-    """Each entry's outcome and prediction error."""
+    """Each entry's outcome, prediction error, and whether it was late."""
 
 
 class RowLayout:
@@ -136,7 +136,7 @@ class UpdateLoop:
         if values.shape[1] > 1 and not (np.abs(values) <= MAX_MAGNITUDE).all():
             store.allow_undoing()
         snapshots = np.empty((count, width)) if traced else _NOTHING
-        notes = np.empty((count, 2)) if traced else _NOTHING
+        notes = np.empty((count, 3)) if traced else _NOTHING
         plan["entry"] = plan["snapshots"] = 0
         units = (store.rows, store.undos, store.changed)
         ended: list[Floats] = []

@@ -50,6 +50,7 @@ AGE_DOUBTED = 4096
 RAN_BACK = 8192  # Late readings have come since the last one that was taken.
 DATED_OPENING = 16384  # This and the next four: the kinds of event that came at `event_seen_at`.
 DATED_EVENTS = 31 * DATED_OPENING
+AWAITS_USAGE = 32 * DATED_OPENING  # Those events are dated after the latest reading.
 
 ENTRY = fields("event", "event_age", "clock_restarts", "reading")
 """One row of input: an event and then a reading. Either may be absent."""
@@ -74,7 +75,7 @@ OFFSETS = ("far_at", "tracks_at", "stage_at", "family_at", "gate_at", "held_at",
 STEPS = ("normalise", "reduce", "update", "crossed")
 _CONSTANTS = ("stage_constants_at", "family_constants_at")
 _NOTICES = ("doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot")
-_PROGRESS = ("slot", "entry", "outcome", "lives_ended", "snapshots")
+_PROGRESS = ("slot", "entry", "outcome", "late_entry", "lives_ended", "snapshots")
 _INTEGERS = (*_SIZES, *OFFSETS, *STEPS, *_CONSTANTS, *COUNTS, *_NOTICES, *_PROGRESS)
 _NUMBERS = ("seconds_in_unit", "oldest_fitted_age", "gate_limit", "error", "noticed_age")
 _VECTORS = ("signs", "weights", "least_variances", "values", "scratch")

@@ -9,6 +9,7 @@ from streamprog.engine.state import layout as at
 from streamprog.engine.state.alert_state import blank_alert_states
 from streamprog.engine.state.names import Encoded, Names, encoded
 from streamprog.engine.state.unit_states import UnitStates, flagged
+from streamprog.readings.timestamps import RepeatedHours
 
 _SPARE_SHARE = 32
 """Arrays grow by only one part in this many, since spare room counts against a unit's bytes."""
@@ -28,6 +29,7 @@ class UnitStore:
         """One row for all, until a reading lacks some inputs and may have to be undone."""
         self.waiting: dict[int, list[list[float]]] = {}
         """The entries in each unit's reorder window."""
+        self.repeated_hours: RepeatedHours = {}
 
     def __len__(self) -> int:
         return self.names.count
@@ -73,14 +75,20 @@ class UnitStore:
                 if slot in self.waiting:
                     extra["waiting"] = [list(entry) for entry in self.waiting[slot]]
         units = self.names.at(slots)
+        if self.repeated_hours:
+            for extra, unit in zip(extras, units, strict=True):
+                if unit in self.repeated_hours:
+                    extra["repeated_hour"] = self.repeated_hours[unit]
         return UnitStates(structure, units, rows, self.rules, self.alerts[slots], extras)
 
     def restore(self, states: UnitStates) -> Ints:
         slots = self.admit(encoded(states.units))
         self.changed[slots] = False
         self.rows[slots], self.alerts[slots] = states.rows, states.alerts_for(self.rules)
-        for slot, extra in zip(slots.tolist(), states.extras, strict=True):
+        for unit, slot, extra in zip(states.units, slots.tolist(), states.extras, strict=True):
             self.waiting.pop(slot, None)
+            if "repeated_hour" in extra:
+                self.repeated_hours[unit] = extra["repeated_hour"]
             if "waiting" in extra:
                 self.waiting[slot] = [list(entry) for entry in extra["waiting"]]
             if "labels" in extra:
@@ -93,6 +101,8 @@ class UnitStore:
     def remove(self, slots: Ints) -> None:
         """The units that stay keep their order, and move down to close the gaps."""
         kept = np.delete(np.arange(len(self)), slots)
+        for unit in self.names.at(slots):
+            self.repeated_hours.pop(unit, None)
         units, self.names = self.names.at(kept), Names()
         self.rows, self.changed = self.rows[kept], self.changed[kept]
         self.alerts, self.labels = self.alerts[kept], self.labels[kept]

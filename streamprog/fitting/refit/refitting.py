@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.state.unit_states import Life
@@ -38,6 +39,7 @@ class Refitting:
         self._finished: dict[tuple[str, int], tuple[Life, float]] = {}
         self._active: set[str] = set()
         self._ended: list[Life] = []
+        self._alerts: list[AlertEvent] = []
 
     def apply(
         self, readings: pl.DataFrame, *, estimates: bool = False, **wanted: Any
@@ -51,6 +53,8 @@ class Refitting:
             if part.estimates is not None:
                 part = part._replace(estimates=part.estimates.with_columns(pl.col("row") + start))
             part.warnings.extend(self._observe(rows, part))
+            part.alerts.extend(self._alerts)
+            self._alerts = []
             parts.append(part)
             start += rows.height
         return BatchResult(
@@ -75,7 +79,7 @@ class Refitting:
         """Refit now, and adopt the candidate if it passes the gate."""
         decision = quick_refit(self.fleet.model, self.lives(), self._options)
         if decision.candidate and decision.passed:
-            self.fleet.adopt(decision.candidate)
+            self._alerts += self.fleet.adopt(decision.candidate)
             self.drift.reset()
         self.decisions.append(decision)
         self._rows_since_refit, self._hurried = 0, False

@@ -54,6 +54,10 @@ class Config(Schema):
         return self._source
 
     @property
+    def is_from_file(self) -> bool:
+        return self._source.is_absolute()
+
+    @property
     def fleet_name(self) -> str | None:
         return self.fleet or self.kafka.group or None
 
@@ -100,18 +104,15 @@ class Config(Schema):
 
     def columns(self, model: Model) -> tuple[str, ...]:
         """The numbers that a reading brings: the model's inputs, and what `running_when` reads."""
-        condition = self.running_when
-        if condition is None:
-            return tuple(model.columns)
-        return tuple(dict.fromkeys([*model.inputs, Comparison.parse(condition).column]))
+        return model.preprocessor_with(running_when=self.running_when).columns
 
-    def decoder(self, model: Model, *, keep_other_signals: bool = False) -> Decoder:
-        columns = self.columns(model)
+    def decoder(self, model: Model | None, *, keep_other_signals: bool = False) -> Decoder:
+        columns = self.columns(model) if model else ()
         return Decoder(
             self.message,
             columns,
             labels=self.label_names,
-            flags=[name for name in columns if name not in model.signals],
+            flags=[name for name in columns if model and name not in model.signals],
             where=[Comparison.parse(text) for text in self.where],
             most_bytes=self.limits.message_bytes,
             keep_other_signals=keep_other_signals,

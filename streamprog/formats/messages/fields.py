@@ -5,26 +5,29 @@ function for every other spelling, which converts it or says what is wrong.
 """
 
 import json
-import math
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from typing import Annotated, Any
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, StrictBool, StrictFloat
 
 from streamprog.display import LAST_SECOND
-from streamprog.formats.messages.mapping import EPOCH_COUNTS_PER_SECOND, MessageMapping
-from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES, UNKNOWN_AGE
+from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, MAX_NAME_BYTES
+from streamprog.readings.timestamps import EPOCH_COUNTS_PER_SECOND, from_local_time
+from streamprog.readings.values import as_age, as_number, as_signal
 from streamprog.validation import nearest
 
 _ShortText = Annotated[str, Field(strict=True, min_length=1, max_length=MAX_NAME_BYTES // 4)]
 _Time = Annotated[StrictFloat, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, allow_inf_nan=False)]
 
 
-class Calendar(float):
-    """A time that is seconds since 1970, and not a count on the unit's own clock."""
+class Timestamp(float):
+    """Seconds since 1970, and not a count on the unit's own clock."""
+
+    repeats_after = 0
+    """For a local time that comes twice, the seconds to its second instant."""
 
 
 def _either(usual: Any, convert: Callable[[Any], Any]) -> Any:
@@ -37,16 +40,11 @@ def _wrong(value: Any, complaint: str) -> ValueError:
     return ValueError(f"is {text[:60]}{'...' * (len(text) > 60)}, {complaint}")
 
 
-def as_number(value: Any) -> float | None:
-    """A JSON number, or one in quotes; None for anything else."""
-    if isinstance(value, bool) or (isinstance(value, str) and "_" in value):
-        return None
+def _quoting(convert: Callable[[Any], Any], value: Any) -> Any:
     try:
-        return float(value)
-    except OverflowError:
-        return math.inf
-    except (TypeError, ValueError):
-        return None
+        return convert(value)
+    except ValueError as error:
+        raise _wrong(value, str(error)) from None
 
 
 def _name(value: Any) -> str:
@@ -64,27 +62,6 @@ def _label(value: Any) -> str | None:
     return _name(json.dumps(value) if isinstance(value, bool | float) else value)
 
 
-def _signal(value: Any) -> float | None:
-    if value is None or (isinstance(value, str) and not value.strip()):
-        return None
-    if (number := as_number(value)) is None:
-        raise _wrong(value, "not a number. Send null for a missing value")
-    return number
-
-
-def _flag(value: Any) -> float | None:
-    return float(value) if isinstance(value, bool) else _signal(value)
-
-
-def _age(value: Any) -> float | None:
-    if value is None or value == "unknown":
-        return value and UNKNOWN_AGE
-    number = as_number(value)
-    if number is None or not 0 <= number <= MAX_MAGNITUDE:
-        raise _wrong(value, 'not an age. Send a number from 0 up, or "unknown"')
-    return number
-
-
 def _switch(value: Any) -> None:
     if value is not None:
         raise _wrong(value, "not true or false")
@@ -100,28 +77,31 @@ def _event(mapping: MessageMapping, value: Any) -> str | None:
     return name
 
 
-def _timestamp(mapping: MessageMapping, value: Any) -> float | None:
+def _timestamp(mapping: MessageMapping, value: Any) -> Timestamp | None:
     if value is None or value == "":
         return None
     if (count := as_number(value)) is None:
-        seconds = _moment(mapping, value).timestamp()
+        seconds: Timestamp = _quoting(partial(_from_iso, mapping), value)
     else:
-        seconds = count / EPOCH_COUNTS_PER_SECOND[mapping.epoch_unit]
+        seconds = Timestamp(count / EPOCH_COUNTS_PER_SECOND[mapping.epoch_unit])
     if not 0 <= seconds <= LAST_SECOND:
         raise _wrong(value, "outside the years 1970 to 9999. Check epoch_unit in [message]")
     return seconds
 
 
-def _moment(mapping: MessageMapping, value: Any) -> datetime:
+def _from_iso(mapping: MessageMapping, value: Any) -> Timestamp:
     try:
         moment = datetime.fromisoformat(value)
     except (TypeError, ValueError):
-        raise _wrong(value, 'not a number or a timestamp like "2025-03-01T08:30:00Z"') from None
+        raise ValueError('not a number or a timestamp like "2025-03-01T08:30:00Z"') from None
     if moment.tzinfo:
-        return moment
+        return Timestamp(moment.timestamp())
     if mapping.timezone is None:
-        raise _wrong(value, 'which has no zone. End it with "Z", or set timezone in [message]')
-    return moment.replace(tzinfo=ZoneInfo(mapping.timezone))
+        raise ValueError('which has no zone. End it with "Z", or set timezone in [message]')
+    first, repeats_after = from_local_time(moment, mapping.timezone)
+    seconds = Timestamp(first)
+    seconds.repeats_after = repeats_after
+    return seconds
 
 
 def _time(mapping: MessageMapping, value: Any) -> float:
@@ -133,14 +113,16 @@ def _time(mapping: MessageMapping, value: Any) -> float:
     seconds = None if mapping.clock == "usage" else _timestamp(mapping, value)
     if seconds is None:
         raise _wrong(value, "not a time on this fleet's clock")
-    return Calendar(seconds)
+    return seconds
 
 
 NAME = _either(_ShortText, _name)
 LABEL = _either(_ShortText, _label)
-SIGNAL = _either(StrictFloat, _signal)
-FLAG = _either(StrictFloat, _flag)
-AGE = _either(None, _age)
+SIGNAL = _either(StrictFloat, partial(_quoting, as_signal))
+FLAG = _either(StrictFloat, partial(_quoting, partial(as_signal, flag=True)))
+NAMED_VALUE = _either(StrictFloat | StrictBool, partial(_quoting, as_signal))
+"""Whether it may be true or false depends on the signal's name, which is in another field."""
+AGE = _either(None, partial(_quoting, as_age))
 SWITCH = _either(StrictBool, _switch)
 
 

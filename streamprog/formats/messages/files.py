@@ -3,8 +3,9 @@
 import codecs
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,22 +14,13 @@ from streamprog.errors import InputError
 from streamprog.formats.messages.decoder import Decoder
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.reader import Unreadable, parsed, value_at
-from streamprog.formats.text import open_input
+from streamprog.formats.unpacking import refuse_bomb, unpacked
 
 Messages = str | os.PathLike[str] | Iterable[Any]
-_JSON_LINES = (".jsonl", ".ndjson", ".jsonl.gz", ".ndjson.gz")
+_LONGEST_LINE = 64 << 20
 _CHUNK = 50_000
 _KEPT_BYTES = 200
 _REJECTED = dict.fromkeys(("source", "place", "reason", "text"), pl.String)
-
-
-def hold_messages(mapping: MessageMapping, paths: Sequence[Any]) -> bool:
-    """JSON Lines in a mapped shape. The table reader takes any others, and our own shape too."""
-    return (
-        bool(paths)
-        and mapping != MessageMapping()
-        and all(str(path).lower().endswith(_JSON_LINES) for path in paths)
-    )
 
 
 def stream_messages(
@@ -39,7 +31,7 @@ def stream_messages(
     `data` is a path, or messages as dictionaries, text or bytes.
     """
     if isinstance(data, str | os.PathLike):
-        yield from _chunks(decoder, _lines(data), str(data), "line")
+        yield from _chunks(decoder, lines_of(data), str(data), "line")
     else:
         yield from _chunks(decoder, enumerate(map(_payload, data), 1), "messages", "message")
 
@@ -48,7 +40,7 @@ def keyed_lines(
     mapping: MessageMapping, path: str | os.PathLike[str]
 ) -> Iterator[tuple[bytes | None, bytes]]:
     """Each line, after the name of its unit if it has one."""
-    for _, line in _lines(path):
+    for _, line in lines_of(path):
         try:
             unit = value_at(parsed(line), mapping.unit)
         except Unreadable:
@@ -56,10 +48,13 @@ def keyed_lines(
         yield (str(unit).encode() if isinstance(unit, str | int) else None), line
 
 
-def _lines(path: str | os.PathLike[str]) -> Iterator[tuple[int, bytes]]:
-    with open_input(path) as file:
-        lines = (line for run in file for line in run.splitlines())
-        for number, line in enumerate(lines, 1):
+def lines_of(path: str | os.PathLike[str]) -> Iterator[tuple[int, bytes]]:
+    with unpacked(Path(path), str(path)) as file:
+        size, runs = 0, iter(lambda: file.readline(_LONGEST_LINE), b"")
+        for number, line in enumerate((line for run in runs for line in run.splitlines()), 1):
+            size += len(line) + 1
+            if number % _CHUNK == 0 or len(line) >= _LONGEST_LINE:
+                refuse_bomb(Path(path), str(path), size * Path(path).is_file())
             line = line.removeprefix(codecs.BOM_UTF8).strip()
             if number == 1 and line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
                 raise InputError(f"{path} is UTF-16, and messages are UTF-8. Save it as UTF-8.")

@@ -10,7 +10,6 @@ from streamprog.readings.frame import EVENTS
 from streamprog.validation import Schema, nearest
 
 Steps = tuple[str | int, ...]
-EPOCH_COUNTS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _STEP = re.compile(r"([^\[\]]+)((?:\[\d{1,3}\])*)")
 
 

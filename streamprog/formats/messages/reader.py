@@ -11,7 +11,15 @@ from typing_extensions import TypedDict
 from streamprog.formats.messages import fields
 from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
 from streamprog.readings.comparison import Comparison
-from streamprog.readings.frame import CONTROL, MAX_NAME_BYTES, MAX_SIGNALS, OFFSET, RESERVED_COLUMNS
+from streamprog.readings.frame import (
+    CONTROL,
+    MAX_NAME_BYTES,
+    MAX_SIGNALS,
+    OFFSET,
+    REPEATS_AFTER,
+    RESERVED_COLUMNS,
+)
+from streamprog.readings.values import as_number
 
 Row = dict[str, Any]
 _ROOM_FOR_TOO_MANY_SIGNALS = MAX_SIGNALS * len('"":0,')
@@ -42,7 +50,8 @@ class MessageReader:
         self.other_signals: dict[str, None] = {}
         self._mapping = mapping
         self._columns = dict.fromkeys(columns)
-        self._taken = {*columns, *labels, *RESERVED_COLUMNS, OFFSET, CONTROL}
+        self._taken = {*columns, *labels, *RESERVED_COLUMNS, OFFSET, CONTROL, REPEATS_AFTER}
+        self._wearing = {*columns} - {*flags}
         self._where = [(test, mapping.paths_for(test.column)) for test in where]
         self._keep_others = keep_other_signals
         self._validate = _adapter(mapping, columns, labels, flags).validator.validate_json
@@ -55,13 +64,15 @@ class MessageReader:
             row: Row = self._validate(payload)
         except ValidationError as error:
             raise _explained(error) from None
-        if type(row["time"]) is fields.Calendar:
-            row["timestamp"] = float(row.pop("time"))
+        if type(row["time"]) is fields.Timestamp:
+            row["timestamp"] = row.pop("time")
+        if self._mapping.timezone and (stamp := row.get("timestamp")) and stamp.repeats_after:
+            row[REPEATS_AFTER] = stamp.repeats_after
         if _SIGNAL in row:
             return self._widened(row)
         if self._keep_others or len(payload) > _ROOM_FOR_TOO_MANY_SIGNALS:
             self._look_at_other_signals(parsed(payload), row)
-        if self._columns.keys().isdisjoint(row) and not row.get("event"):
+        if self._columns and self._columns.keys().isdisjoint(row) and not row.get("event"):
             self._require_values(parsed(payload))
         return row
 
@@ -77,8 +88,11 @@ class MessageReader:
 
     def _widened(self, row: Row) -> Row | None:
         name, value = row.pop(_SIGNAL), row.pop(_VALUE, None)
+        if isinstance(value, bool) and name in self._wearing:
+            path = spelt(self._mapping.value or ())
+            raise Unreadable("invalid", f'"{path}" is {json.dumps(value)}, not a number.')
         if name in self._columns or (name and self._keep_others and self._admit(name)):
-            row[name] = value
+            row[name] = as_number(value, flag=True)
         elif not row.get("event"):
             return None
         return row
@@ -93,8 +107,8 @@ class MessageReader:
         if self._keep_others:
             mapped = {name: value_at(message, path) for name, path in self._mapping.signals.items()}
             for name, value in (values | mapped).items():
-                if type(value) in (int, float) and self._admit(name):
-                    row[name] = fields.as_number(value)
+                if (number := as_number(value, flag=True)) is not None and self._admit(name):
+                    row[name] = number
 
     def _admit(self, name: str) -> bool:
         """A feed that invents names must not grow the frames without end."""
@@ -147,7 +161,7 @@ def value_at(message: Any, path: Steps) -> Any:
 def _holds(test: Comparison, value: Any) -> bool:
     if isinstance(test.value, str):
         return bool(test.holds(value if isinstance(value, str) else json.dumps(value)))
-    number = float(value) if isinstance(value, bool) else fields.as_number(value)
+    number = as_number(value, flag=True)
     return number is not None and number == number and bool(test.holds(number))
 
 
@@ -166,7 +180,10 @@ def _adapter(
     if mapping.timestamp != mapping.time:
         parts["timestamp"] = (fields.timestamp_type(mapping), mapping.timestamp)
     if mapping.signal and mapping.value:
-        parts |= {_SIGNAL: (fields.LABEL, mapping.signal), _VALUE: (fields.FLAG, mapping.value)}
+        parts |= {
+            _SIGNAL: (fields.LABEL, mapping.signal),
+            _VALUE: (fields.NAMED_VALUE, mapping.value),
+        }
     for name in columns:
         parts[name] = (fields.FLAG if name in flags else fields.SIGNAL, mapping.signal_path(name))
     hints: dict[str, Any] = {}

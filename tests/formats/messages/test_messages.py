@@ -142,7 +142,7 @@ def test_a_feed_may_send_one_signal_a_message():
 def test_other_signals_are_kept_for_the_archive_within_bounds():
     values = {"y": 1, "z": 2, "note": "text", "time": 9, "on": True, "kafka_offset": 3, "^a$": 4}
     readings = decode(message(values=values), keep_other_signals=True).readings
-    assert readings.to_dicts() == [{"unit": "b-17", "time": 1250.0, "y": 1.0, "z": 2.0}]
+    assert readings.to_dicts() == [{"unit": "b-17", "time": 1250.0, "y": 1.0, "z": 2.0, "on": 1.0}]
     inventive = [message(values={"y": 1, f"s{n}": 1}) for n in range(400)]
     assert decode(*inventive, keep_other_signals=True).readings.shape == (400, 258)
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamprog.errors import InputError
-from streamprog.formats.tables.cells import limits
+from streamprog.formats import unpacking
 from streamprog.readings.frame import EVENTS
 from tests.support.tables import read, refusal
 
@@ -125,9 +125,9 @@ def test_limits_are_stated_when_they_are_passed(saved, monkeypatch):
         {"unit": ["a"], "time": [1]} | {f"y{n}": [1] for n in range(300)}
     )
     assert "line 2: over 1,048,576 characters" in refusal(saved("unit,time,y / " + "1" * (2 << 20)))
-    monkeypatch.setattr(limits, "EXPANSION_ALLOWANCE", 0)
+    monkeypatch.setattr(unpacking, "EXPANSION_ALLOWANCE", 0)
     assert "500 times its size" in refusal(saved(gzip.compress(b"a,1,1\n" * 1_000_000)))
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(unpacking, "MAX_FILE_BYTES", 10)
     assert "Split it" in refusal(saved("unit,time,y / a,1,1"))
 
 

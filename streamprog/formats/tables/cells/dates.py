@@ -9,11 +9,15 @@ from streamprog.formats.tables.cells.grid import Column, as_text
 from streamprog.formats.tables.cells.numbers import NumberReader, Parsed
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import MISSING, MONTHS
-from streamprog.readings.frame import ROW
+from streamprog.readings.frame import REPEATS_AFTER, ROW
+from streamprog.readings.timestamps import (
+    EPOCH_COUNTS_PER_SECOND,
+    RepeatedHours,
+    with_repeated_hour_settled,
+)
 
 _SECONDS_IN_A_DAY = 86_400
 _SPREADSHEET_1970 = 25_569
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FROM_1990_TO_2100 = (6.3e8, 4.1e9)
 _ISO = ("%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d")
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
@@ -38,7 +42,7 @@ def counting_of(values: pl.Series, *, is_named_date: bool) -> str | None:
     if values.is_empty():
         return None
     low, high = (float(values.quantile(p, "nearest") or 0) for p in (0.02, 0.98))
-    for name, per_second in _PER_SECOND.items():
+    for name, per_second in EPOCH_COUNTS_PER_SECOND.items():
         if _FROM_1990_TO_2100[0] <= low / per_second and high / per_second <= _FROM_1990_TO_2100[1]:
             return name
     if is_named_date:
@@ -65,13 +69,14 @@ class DateReader:
     ) -> None:
         self._column, self._time_of_day, self._form = column, time_of_day, form
         self._numbers, self._options = numbers, options
+        self._repeated_hours: RepeatedHours = {}
 
     def read(self, cells: pl.DataFrame, units: pl.Series) -> Parsed:
         raw = self._column.of(cells)
         if raw.dtype.is_temporal() and not self._time_of_day:
             moments = raw.cast(pl.Datetime("us")) if raw.dtype == pl.Date else raw
             return self._checked(self._seconds(moments, units), raw.is_not_null())
-        if self._form in (*_PER_SECOND, "excel"):
+        if self._form in (*EPOCH_COUNTS_PER_SECOND, "excel"):
             return self._from_numbers(cells, units)
         text = self._text(cells)
         is_present = ~text.str.to_lowercase().is_in(MISSING).fill_null(True)
@@ -112,8 +117,10 @@ class DateReader:
         is_present = (
             values.is_not_null() if unreadable is None else values.is_not_null() | unreadable
         )
-        if self._form in _PER_SECOND:
-            return self._checked(pl.Series(values.to_numpy() / _PER_SECOND[self._form]), is_present)
+        if self._form in EPOCH_COUNTS_PER_SECOND:
+            return self._checked(
+                pl.Series(values.to_numpy() / EPOCH_COUNTS_PER_SECOND[self._form]), is_present
+            )
         milliseconds = ((values - _SPREADSHEET_1970) * _SECONDS_IN_A_DAY * 1e3).round()
         if self._time_of_day:
             midnight = _parts("1970-01-01 " + as_text(self._time_of_day.of(cells)))
@@ -126,18 +133,20 @@ class DateReader:
 
     def _seconds(self, moments: pl.Series, units: pl.Series) -> pl.Series:
         zone = self._options.timezone
-        if zone and not getattr(moments.dtype, "time_zone", None):
-            early, late = (
-                moments.dt.replace_time_zone(zone, ambiguous=side, non_existent="null")
-                for side in ("earliest", "latest")
-            )
-            # In the hour that autumn repeats, the second pass starts where the clock falls back.
-            frame = pl.DataFrame({"at": moments, "unit": units, "twice": early != late})
-            at = pl.when("twice").then("at")
-            is_second = (at <= at.cum_max().shift()).over("unit", pl.col("at").dt.date())
-            moments = late.zip_with(frame.select(is_second.fill_null(False)).to_series(), early)
-        # numpy divides exactly, where polars multiplies by the reciprocal.
-        return pl.Series(moments.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6, nan_to_null=True)
+        if not zone or getattr(moments.dtype, "time_zone", None):
+            return _since_1970(moments)
+        first, second = (
+            _since_1970(moments.dt.replace_time_zone(zone, ambiguous=side, non_existent="null"))
+            for side in ("earliest", "latest")
+        )
+        columns = {
+            "unit": units,
+            "timestamp": first,
+            REPEATS_AFTER: (second - first).replace(0, None),
+        }
+        # The values are not read yet, so each row is taken for another reading.
+        rows = pl.DataFrame(columns).with_row_index()
+        return with_repeated_hour_settled(rows, self._repeated_hours)["timestamp"]
 
     def _checked(self, seconds: pl.Series, is_present: pl.Series) -> Parsed:
         """Years outside 1900 to 2200 are placeholders or slips."""
@@ -183,6 +192,11 @@ class DateReader:
             f'{grid.place(days[ROW][0])}: dates such as "{days["text"][0]}" in column '
             f"{self._column} {cause} of day and month. Pass --date-order dmy, mdy or ymd."
         )
+
+
+def _since_1970(moments: pl.Series) -> pl.Series:
+    # numpy divides exactly, where polars multiplies by the reciprocal.
+    return pl.Series(moments.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6, nan_to_null=True)
 
 
 def _parts(text: pl.Series) -> pl.DataFrame:

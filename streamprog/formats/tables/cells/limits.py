@@ -1,13 +1,9 @@
 """Limits on what is read, set well above real use, and the sizes of the pieces it is read in."""
 
-MAX_FILE_BYTES = 1 << 40
 MAX_COLUMNS = 16_384
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_LINES_IN_A_ROW = 50
 """A quoted cell may hold line breaks; past this many, its quote was never closed."""
-MAX_EXPANSION = 500
-"""Compressed tables unpack to some 5 to 50 times their size."""
-EXPANSION_ALLOWANCE = 32 << 20
 MAX_WORKBOOK_BYTES = 2 << 30
 MAX_WORKBOOK_CELLS = 100_000_000
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from streamprog.errors import InputError
 from streamprog.formats.tables.cells import limits
-from streamprog.formats.tables.files.sources import refuse_bomb, unpacked
 from streamprog.formats.text import detect_encoding
+from streamprog.formats.unpacking import refuse_bomb, unpacked
 
 _BYTES_LOOKED_AT = 1 << 20
 _UNDECODED_LINE = re.compile("^.*[\udc80-\udcff].*$", re.MULTILINE)

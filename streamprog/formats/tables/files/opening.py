@@ -13,7 +13,8 @@ from streamprog.formats.tables.files.blocks import TextFile
 from streamprog.formats.tables.files.delimited import delimited_grid
 from streamprog.formats.tables.files.frames import frame_grid, parquet_grid
 from streamprog.formats.tables.files.records import json_grid, records_grid
-from streamprog.formats.tables.files.sources import Source, refuse_bomb, unpacked
+from streamprog.formats.tables.files.sources import Source
+from streamprog.formats.unpacking import refuse_bomb, unpacked
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _UNSUPPORTED = {

@@ -12,7 +12,7 @@ from streamprog.formats.tables.cells.grid import Chunk, Fault, Grid, refuse_too_
 from streamprog.formats.tables.cells.spool import Scratch, Spool
 from streamprog.formats.tables.files.blocks import TextFile
 from streamprog.formats.tables.files.frames import NESTS_OF_COLUMNS, frame_grid
-from streamprog.formats.tables.files.sources import unpacked
+from streamprog.formats.unpacking import unpacked
 from streamprog.readings.frame import ROW
 
 # Numbers stay text, as in any other table, so that a unit keeps every digit of its name.

@@ -1,25 +1,17 @@
-"""What the user named, as a list of files and frames; and a file's bytes, unpacked."""
+"""What the user named, as a list of files and frames."""
 
-import bz2
 import glob
-import gzip
-import lzma
 import os
 import re
 import shutil
 import sys
-import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
-from io import BufferedIOBase
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from streamprog.errors import InputError
-from streamprog.formats.tables.cells import limits
 from streamprog.formats.tables.cells.spool import Scratch
 from streamprog.formats.text import open_input
 
@@ -29,11 +21,6 @@ _TABLES = (
     ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods",
 )  # fmt: skip
 _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e|RUL_FD\d", re.IGNORECASE)
-_UNPACKERS: dict[bytes, Callable[[Any], BufferedIOBase]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 
 
 @dataclass(frozen=True)
@@ -86,41 +73,6 @@ def expand_paths(data: Any) -> list[Path]:
 
 def natural_key(text: str) -> list[str]:
     return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
-
-
-@contextmanager
-def unpacked(path: Path, name: str) -> Iterator[BufferedIOBase]:
-    """The file's content, whatever it is compressed with."""
-    with open_input(path) as file:
-        if path.stat().st_size > limits.MAX_FILE_BYTES:
-            raise InputError(f"{name} is over {limits.MAX_FILE_BYTES >> 40} TB. Split it.")
-        start = file.read(8)
-        file.seek(0)
-        unpack = next((u for magic, u in _UNPACKERS.items() if start.startswith(magic)), None)
-        try:
-            if start.startswith(b"PK\x03\x04") and path.suffix.lower() == ".zip":
-                yield _only_member(zipfile.ZipFile(file), name)
-            else:
-                yield unpack(file) if unpack else cast(BufferedIOBase, file)
-        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-            if not unpack and not isinstance(error, zipfile.BadZipFile | zlib.error):
-                raise
-            raise InputError(f"{name} is damaged or cut short ({error}). Copy it again.") from None
-
-
-def refuse_bomb(path: Path, name: str, unpacked_bytes: int) -> None:
-    if unpacked_bytes > limits.EXPANSION_ALLOWANCE + limits.MAX_EXPANSION * path.stat().st_size:
-        raise InputError(
-            f"{name} unpacks to over {limits.MAX_EXPANSION} times its size, as no real table "
-            "does. If you trust it, unpack it first."
-        )
-
-
-def _only_member(archive: zipfile.ZipFile, name: str) -> BufferedIOBase:
-    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
-    if len(members) != 1 or members[0].flag_bits & 1:
-        raise InputError(f"{name} is not one unlocked table. Unpack it and name the folder.")
-    return cast(BufferedIOBase, archive.open(members[0]))
 
 
 def _is_records(parts: Any) -> bool:

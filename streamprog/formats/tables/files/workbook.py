@@ -16,7 +16,7 @@ from streamprog.formats.tables.cells.grid import Grid
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.files.frames import sliced
 from streamprog.formats.tables.files.header import ROWS_LOOKED_AT, find_heading
-from streamprog.formats.tables.files.sources import refuse_bomb
+from streamprog.formats.unpacking import refuse_bomb
 from streamprog.validation import nearest
 
 _EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')

@@ -1,0 +1,50 @@
+"""What counts as a number, an empty cell or an age, in a message or in a caller's columns."""
+
+import math
+from typing import Any
+
+from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
+
+
+def is_column(given: Any) -> bool:
+    return hasattr(given, "__len__") and not isinstance(given, str | bytes)
+
+
+def is_empty(cell: Any) -> bool:
+    """None, NaN, NaT, or pandas' NA, which is neither equal nor unequal to itself."""
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:
+        return True
+
+
+def as_number(value: Any, *, flag: bool = False) -> float | None:
+    """A number, or one in quotes; None for anything else. A `flag` may also be true or false."""
+    if (isinstance(value, bool) and not flag) or (isinstance(value, str) and "_" in value):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+    except (TypeError, ValueError):
+        return None
+
+
+def as_signal(value: Any, *, flag: bool = False) -> float | None:
+    """None if the value is missing. Raises ValueError if it is something other than a number."""
+    if value is None or (isinstance(value, str) and not value.strip()):
+        return None
+    if (number := as_number(value, flag=flag)) is None:
+        raise ValueError("not a number. Send null for a missing value")
+    return number
+
+
+def as_age(value: Any) -> float | None:
+    """The age that `installed` or `replaced` carries. Raises ValueError if it is no age."""
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "unknown":
+        return UNKNOWN_AGE
+    if (number := as_number(value)) is None or not 0 <= number <= MAX_MAGNITUDE:
+        raise ValueError('not an age. Give a number from 0 up, or "unknown"')
+    return number
