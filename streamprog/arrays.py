@@ -11,10 +11,11 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
-def fields(*names: str, after: Any = None) -> Any:
+def fields(*names: str, after: Any = 0) -> Any:
     """Number a row's fields, for `row[FIELDS.age]`. `end` is the first free place.
 
-    Kernels see the numbers as constants. Rows are stored, so their order must never change.
+    `after` is other fields, or a number of places. Kernels see the numbers as constants. Rows are
+    stored, so their order must never change.
     """
-    start = after.end if after else 0
+    start = getattr(after, "end", after)
     return namedtuple("Fields", [*names, "end"])(*range(start, start + len(names) + 1))

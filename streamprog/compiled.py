@@ -6,17 +6,22 @@ A family's or a stage's kernels are *steps*: they all have the signature
 
 over contiguous float64 vectors. The engine's loop calls them by address, so it is compiled once
 for all families, and a program compiles only the families that it uses.
+
+With NUMBA_DISABLE_JIT=1 kernels run as Python, slowly, so that a debugger can step through them.
 """
 
 import hashlib
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
@@ -32,6 +37,9 @@ _STEP = numba.float64(_VECTOR, _VECTOR, numba.float64, _VECTOR)
 _INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from (streamprog[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+_INTERPRETED = bool(numba.config.DISABLE_JIT)
+_INTERPRETED_STEPS: list[Step] = []
 
 
 def kernel(function: Function) -> Function:
@@ -55,11 +63,13 @@ def hot_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Pasted into the kernels that call it, so that it may return a slice of their arrays."""
+    """Inlined before compiling, so that it may return a slice of their arrays."""
     return cast(Function, _jit(function, inline="always"))
 
 
 def _jit(function: Function, **options: bool | str) -> Any:
+    if _INTERPRETED:
+        return _interpreted(function)
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     template = dispatcher.get_call_template
     # Left alone, numba compiles a kernel anew for each constant that another one passes to it.
@@ -67,6 +77,19 @@ def _jit(function: Function, **options: bool | str) -> Any:
         tuple(map(numba.types.unliteral, arguments)), keywords
     )
     return dispatcher
+
+
+def _interpreted(function: Callable[..., Any]) -> Any:
+    """As compiled code does, give inf or NaN where `math` raises, and fields as attributes."""
+    quiet = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "pow", "sqrt")}
+    function.__globals__["math"] = SimpleNamespace(**vars(math) | quiet)
+
+    def viewed(value: Any) -> Any:
+        has_fields = isinstance(value, np.ndarray) and value.dtype.names
+        return value.view(np.recarray) if has_fields else value
+
+    run = wraps(function)(lambda *arguments: function(*map(viewed, arguments)))
+    return np.errstate(all="ignore")(run)
 
 
 def _compile(function: Function, **options: bool) -> Function:
@@ -86,6 +109,9 @@ def copy(source: Floats, target: Floats) -> None:
 @cache
 def address_of(step: Step) -> int:
     """Where a step's machine code is, for `call_step`. It fits a float64 exactly."""
+    if _INTERPRETED:
+        _INTERPRETED_STEPS.append(step)
+        return len(_INTERPRETED_STEPS)
     compiled = cast(Any, step).get_compile_result(_STEP)
     return int(numba.types.CompileResultWAP(compiled).__wrapper_address__())
 
@@ -119,6 +145,10 @@ def _type_prefetch(_: Any, vector: Any, index: Any) -> Any:
 prefetch: Callable[[Any, int], None] = intrinsic(_type_prefetch)
 """Inside a kernel: start loading `vector[index]` into the cache."""
 
+if _INTERPRETED:
+    call_step = lambda address, *arguments: _INTERPRETED_STEPS[address - 1](*arguments)  # noqa: E731
+    prefetch = lambda vector, index: None  # noqa: E731
+
 
 class _ImportAwareCache(FunctionCache):  # type: ignore[misc]
     """numba watches a kernel's own file only, so it would keep the old code of those it calls."""
@@ -127,6 +157,14 @@ class _ImportAwareCache(FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         # Taken now: by the time of compiling, an upgrade may have replaced the files.
         self._digest = _digest_with_imports(Path(function.__code__.co_filename))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (AttributeError, ImportError):
+            # An older release's index may name classes that have since been renamed or moved.
+            self.flush()
+            return None
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return (*super()._index_key(signature, codegen), self._digest)

@@ -14,7 +14,7 @@ from streamprog.models.family import Family, FitOptions, Fitted
 from streamprog.models.registry import fit_family
 from streamprog.readings.history import History
 from streamprog.signals.onset.age import fit_lifetime
-from streamprog.signals.onset.detector import KEEP, ONSET_AGE, ORIGIN, RESTART, STOPPED, watch_life
+from streamprog.signals.onset.detector import KEEP, RESTART, STATE, STOPPED, watch_life
 from streamprog.signals.onset.onset import Detector, OnsetDocument, OnsetSpec
 
 
@@ -78,7 +78,7 @@ def _until_failure(history: History) -> History:
 
 def _cut(history: History, rules: Detector, channels: int) -> _Life:
     watched = watch_life(rules, channels, history.ages, history.values, history.age_known)
-    failed_at, origin = history.failed_at, float(watched.state[ORIGIN])
+    failed_at, origin = history.failed_at, float(watched.state[STATE.origin])
     if not watched.active[-1]:
         last_seen = float(history.ages[-1]) if failed_at is None else failed_at
         return _Life(last_seen, failed_at is not None, history.age_known, None)
@@ -96,7 +96,7 @@ def _cut(history: History, rules: Detector, channels: int) -> _Life:
         failed_at=None if failed_at is None else max(failed_at - origin, 0.0),
         age_known=history.age_known or restarts.size > 0,
     )
-    return _Life(float(watched.state[ONSET_AGE]), True, history.age_known, stage)
+    return _Life(float(watched.state[STATE.onset_age]), True, history.age_known, stage)
 
 
 def _document(

@@ -1,1 +1,1 @@
-"""The mathematics: the shared filter, first passage, and one module or folder a family."""
+"""The mathematics: the families, their shared filter, RUL distributions and fitting tools."""

@@ -1,4 +1,4 @@
-"""What every family provides. Families see rising channels and a unit's age, and nothing else."""
+"""What every family provides. A family's only inputs are rising channels and a unit's age."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,8 +17,6 @@ FAILED_BELOW = 1e-9
 """A unit has failed once P(level < threshold) is under this."""
 FAILED_SCORE = 5.9978070150076865
 """A level this many standard deviations past the threshold is below it with `FAILED_BELOW`."""
-LARGEST_READING = 1e100
-"""Kernels clip readings here, so that their squares stay finite."""
 
 Start = Literal["known age", "unknown age", "new unit"]
 
@@ -28,7 +26,7 @@ class FamilyContext:
     """What a model tells its family besides the parameters, on the channels' rising scale."""
 
     thresholds: tuple[float, ...] = ()
-    """One a channel. Empty while fitting, and for a family that carries its own."""
+    """One for each channel. Empty if none is known, or if the family learns its own."""
     spreads: tuple[float, ...] = ()
     """The standard deviation of each threshold; empty or zero when it is exact."""
     start: tuple[float, float] | None = None
@@ -95,16 +93,16 @@ class Kernels(NamedTuple):
     """Take in the reading `values` (channels, then covariates; NaN where missing) at age `number`.
 
     Ages rise strictly. Returns the reading's standardised prediction error, close to N(0, 1) under
-    the model, or NaN if the reading predicted nothing.
+    the model, or NaN if there was no prediction, as for a first reading.
     """
     crossed: Step
     """Return 1.0 if P(level < threshold) < FAILED_BELOW, else 0.0. Runs after every update."""
     tabulate: Step
-    """Write the RUL distribution into `values` at resolution `number`; see `models.rul`."""
+    """Write the RUL distribution into `values` at resolution `number`; see `rul.tabulation`."""
 
 
 class Condition(NamedTuple):
-    """Where each of many units stands, for the channel likeliest to fail."""
+    """The level and drift of many units, each on the channel that is likeliest to fail."""
 
     channel: Ints
     level: Floats
@@ -152,7 +150,7 @@ class Family(ABC):
     """True if the threshold is among the parameters, and so not in the `FamilyContext`."""
 
     inner: "Family | None" = None
-    """The family that this one puts a healthy stage in front of."""
+    """In a two-stage model, the family of the stage after onset."""
     context: FamilyContext
     kernels: Kernels
     parameters: dict[str, Any]

@@ -17,7 +17,7 @@ _EARLY_READINGS = 10
 _MOST_HISTORIES = 2000
 _ROUNDING = 1e-9
 _NORMAL_BOUNDS = (1.645, 2.576)
-"""90 % and 99 % of a normal law lie within so many deviations."""
+"""90 % and 99 % of a normal distribution lie within so many deviations."""
 
 
 class Gate(Schema):
@@ -28,7 +28,7 @@ class Gate(Schema):
     confirm: int = Field(default=3, ge=2, le=10)
     """This many such readings in a row are a real jump."""
     scales: tuple[PositiveFloat | None, ...] = ()
-    """The fleet's usual surprise, the least that a unit is allowed. Null: never hold."""
+    """The fleet's scale of prediction errors, a floor under each unit's. Null: never hold."""
     weights: tuple[Annotated[float, Field(gt=0, le=1)], ...] = ()
     """How far a track moves towards each reading: less for a noisy signal."""
     slopes: tuple[float, ...] = ()
@@ -38,7 +38,7 @@ class Gate(Schema):
 
 
 def learn_gate(histories: Sequence[History], signals: int | None = None) -> dict[str, Any]:
-    """The gate for normalised histories, whose first `signals` columns (default: all) it guards."""
+    """The gate for normalised histories, whose first `signals` columns (default: all) it checks."""
     usable = [history for history in histories if len(history.ages) > 1]
     usable = usable[:: 1 + len(usable) // _MOST_HISTORIES]
     if sum(len(history.ages) - 1 for history in usable) < _FEWEST_STEPS:
@@ -63,24 +63,26 @@ def _learn_signal(
         return None, 1.0, 0.0
     weight = _weight(steps)
     slope = float(np.median([_early_slope(ages, values) for ages, values in paths]))
-    surprises = np.concatenate([_surprises(*path, weight, slope, gap) for path in paths])
-    usual, rare = np.quantile(np.abs(surprises), [0.9, 0.99]) / _NORMAL_BOUNDS
-    # Heavy tails are allowed for, but spikes in the training data must not blind the gate.
+    innovations = np.concatenate([_innovations(*path, weight, slope, gap) for path in paths])
+    usual, rare = np.quantile(np.abs(innovations), [0.9, 0.99]) / _NORMAL_BOUNDS
+    # Heavy tails are allowed for, but spikes in the training data must not widen the gate.
     scale = np.clip(rare, usual, 3 * usual)
-    # A coarse instrument that ticks over to its next value is no outlier.
+    # A coarse instrument that steps to its next value is no outlier.
     ticks = np.diff(np.unique(np.append(sizes, 0.0)))
     return float(max(scale, ticks[ticks > _ROUNDING * ticks.max()].min() / 2)), weight, slope
 
 
 def _weight(steps: list[Floats]) -> float:
-    """The best smoothing for a random walk read with noise, from how steps undo each other."""
+    """The best smoothing for a random walk read with noise, from the steps' autocorrelation."""
     centred = [step - np.median(step) for step in steps]
     bound = np.quantile(np.abs(np.concatenate(centred)), 0.95)
     clipped = [np.clip(step / bound, -1, 1) for step in centred if bound > 0 and len(step) > 3]
     if not (variance := sum(step @ step for step in clipped)):
         return 1.0
-    undoing = min(-sum(step[1:] @ step[:-1] for step in clipped) / variance, 0.485)
-    return 1.0 if undoing < 0.05 else float(1 - (1 - np.sqrt(1 - 4 * undoing**2)) / (2 * undoing))
+    reversal = min(-sum(step[1:] @ step[:-1] for step in clipped) / variance, 0.485)
+    return (
+        1.0 if reversal < 0.05 else float(1 - (1 - np.sqrt(1 - 4 * reversal**2)) / (2 * reversal))
+    )
 
 
 def _early_slope(ages: Floats, values: Floats) -> float:
@@ -88,15 +90,15 @@ def _early_slope(ages: Floats, values: Floats) -> float:
     return float((values[last] - values[0]) / (ages[last] - ages[0]))
 
 
-def _surprises(ages: Floats, values: Floats, weight: float, slope: float, gap: float) -> Floats:
-    surprises = np.empty(len(ages))
-    _track(np.array(new_track(slope, gap / weight)), ages, values, weight, surprises)
-    scaled: Floats = surprises[1:] / np.sqrt(np.maximum(np.diff(ages) / gap, 1.0))
+def _innovations(ages: Floats, values: Floats, weight: float, slope: float, gap: float) -> Floats:
+    innovations = np.empty(len(ages))
+    _track(np.array(new_track(slope, gap / weight)), ages, values, weight, innovations)
+    scaled: Floats = innovations[1:] / np.sqrt(np.maximum(np.diff(ages) / gap, 1.0))
     return scaled
 
 
 @lean_kernel
-def _track(track: Floats, ages: Floats, values: Floats, weight: float, surprises: Floats) -> None:
+def _track(track: Floats, ages: Floats, values: Floats, weight: float, innovations: Floats) -> None:
     for index in range(len(ages)):
-        surprises[index] = values[index] - expected(track, ages[index])
+        innovations[index] = values[index] - expected(track, ages[index])
         follow(track, ages[index], values[index], weight)

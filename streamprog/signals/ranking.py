@@ -14,7 +14,7 @@ from streamprog.arrays import Floats
 from streamprog.readings.history import History
 
 _FEWEST_READINGS = 3
-_STRETCHES = 20
+_SEGMENTS = 20
 _MOST_LIVES = 1000
 """Trendability compares every pair of lives, and more than this add nothing to a ranking."""
 
@@ -67,8 +67,8 @@ def _spearman(values: Floats) -> float:
 
 
 def _monotonicity(values: Floats) -> float:
-    # From one reading to the next, noise would hide the wear of any closely watched unit.
-    levels = [np.median(part) for part in np.array_split(values, min(len(values), _STRETCHES))]
+    # From one reading to the next, noise would hide the wear of a unit that is read often.
+    levels = [np.median(part) for part in np.array_split(values, min(len(values), _SEGMENTS))]
     return abs(float(np.mean(np.sign(np.diff(levels)))))
 
 

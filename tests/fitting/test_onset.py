@@ -135,7 +135,7 @@ def test_refit_from_states_agrees_with_the_fit_from_histories():
         model.replace(onset=model.document.onset | {"age": {"median": 9.0, "spread": 2.0}})
     )
     fleet.apply(history)
-    refitted = refit_family(fleet.model.family, fleet.family_states())
+    refitted = refit_family(fleet.model.family, fleet.model.family_states(fleet.export()))
     onset = refitted.diagnostics["onset"]
     assert refitted.parameters["alpha"] == pytest.approx(model.parameters["alpha"], rel=0.01)
     assert onset["age"] == pytest.approx(model.document.onset["age"], rel=1e-6)

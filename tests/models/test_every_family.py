@@ -145,6 +145,10 @@ def interleaved(example):
     return np.tile(["a", "b", "c"], 12), np.repeat(example.ages[:12], 3), values
 
 
+def states_of(fleet):
+    return fleet.model.family_states(fleet.export())
+
+
 def feed(fleet, readings, rows):
     units, ages, values = (column[rows] for column in readings)
     fleet.update(units.tolist(), ages, dict(zip(fleet.model.inputs, values.T, strict=True)))
@@ -159,7 +163,7 @@ def test_any_split_into_batches_gives_the_same_state(example, cuts):
     for rows in np.split(np.arange(36), sorted(cuts)):
         feed(split, readings, rows)
     whole = feed(Fleet(example.model), readings, slice(None))
-    np.testing.assert_array_equal(split.family_states(), whole.family_states())
+    np.testing.assert_array_equal(states_of(split), states_of(whole))
 
 
 @over_examples()
@@ -168,5 +172,5 @@ def test_saving_and_loading_changes_nothing(example, tmp_path):
     feed(Fleet(example.model), readings, slice(20)).save(tmp_path / "fleet")
     resumed = feed(Fleet.load(tmp_path / "fleet"), readings, slice(20, None))
     unbroken = feed(Fleet(example.model), readings, slice(None))
-    np.testing.assert_array_equal(resumed.family_states(), unbroken.family_states())
+    np.testing.assert_array_equal(states_of(resumed), states_of(unbroken))
     assert resumed.estimates(horizon=5.0).equals(unbroken.estimates(horizon=5.0))

@@ -10,7 +10,7 @@ from streamprog.models.families.gig_drift.gig import gig_of, scaled_log_normalis
 from streamprog.models.family import FAILED_BELOW, FAILED_SCORE
 from streamprog.models.rul.special import student_cdf, student_log_shape, student_peak
 from streamprog.models.wiener.clock import EXP, POWER, ahead, clock_at, time_to_gain
-from streamprog.models.wiener.filter import FILTER_SIZE, believe, filter_step, log_evidence
+from streamprog.models.wiener.filter import FILTER, belief_of, filter_step, log_evidence
 from streamprog.models.wiener.passage import linear_passage
 
 
@@ -48,14 +48,14 @@ def test_filter_equals_conditioning_on_the_dense_covariance():
     ages = np.cumsum(generator.uniform(0.2, 1.0, 30))
     clock, readings = ages**1.4, generator.normal(ages**1.4, 1.0)
     noise, mean, ratio, diffusion = 0.7, 0.9, 0.3, 0.4
-    block = np.zeros(FILTER_SIZE)
+    block = np.zeros(FILTER.end)
     for step in zip(readings, np.diff(clock, prepend=0), np.diff(ages, prepend=0), strict=True):
         filter_step(block, *step, noise)
 
     covariance = np.minimum.outer(ages, ages) + ratio * np.outer(clock, clock) + noise * np.eye(30)
     drift = mean + ratio * clock @ np.linalg.solve(covariance, readings - mean * clock)
     likelihood = stats.multivariate_normal(mean * clock, diffusion * covariance).logpdf(readings)
-    assert believe(block, mean, ratio).drift == pytest.approx(drift, rel=1e-11)
+    assert belief_of(block, mean, ratio).drift == pytest.approx(drift, rel=1e-11)
     found = log_evidence(block, 30.0, mean, ratio, diffusion, math.inf)
     assert found == pytest.approx(likelihood, rel=1e-11)
 

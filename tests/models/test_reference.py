@@ -12,6 +12,7 @@ from streamprog.engine.model import Model
 from streamprog.models.families.gig_drift import steps
 from streamprog.models.families.gig_drift.family import GigDrift
 from streamprog.models.families.gig_drift.gig import scaled_log_normaliser
+from streamprog.models.families.gig_drift.steps import STATE
 from streamprog.models.family import FamilyContext
 from streamprog.models.registry import FAMILIES
 from streamprog.models.rul.rul import Rul
@@ -73,9 +74,9 @@ def test_gig_drift_is_exact_after_a_million_readings():
     parameters = {"alpha": 1.0, "beta": 1.0, "kappa": case["kappa"]}
     family = GigDrift(parameters, FamilyContext(thresholds=(case["distance_to_threshold"],)))
     state = family.initial_state("unknown age")
-    state[steps.PHASE] = steps.RUNNING
-    state[steps.STEPS], state[steps.SPAN] = -2 * order - 1, (rate - 1) * dispersion
-    state[steps.SCATTER] = (inverse_rate - 1) * dispersion
+    state[STATE.phase] = steps.RUNNING
+    state[STATE.steps], state[STATE.span] = -2 * order - 1, (rate - 1) * dispersion
+    state[STATE.scatter] = (inverse_rate - 1) * dispersion
 
     gig = steps.posterior(state, family.constants)
     assert gig[:3] == pytest.approx((order, rate, inverse_rate), rel=1e-15)

@@ -10,8 +10,7 @@ from streamprog.arrays import Floats
 from streamprog.compiled import call_step, copy, hot_kernel, inlined, inner_kernel
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import HEADER, Plan, has, put
-from streamprog.signals import tracker
-from streamprog.signals.tracker import TRACK_SIZE, anchored, expected, follow
+from streamprog.signals.tracker import TRACK, anchored, expected, follow
 
 _WARM_UP = 5
 """With no fitted scale, the gate first learns one from a unit's own readings."""
@@ -57,7 +56,7 @@ def release_held(row: Floats, up_to_age: float, plan: Plan, constants: Floats) -
 @inner_kernel
 def await_anchors(row: Floats, plan: Plan) -> None:
     for signal in range(plan.signals):
-        _track(row, signal, plan)[tracker.OFFSET] = math.nan
+        _track(row, signal, plan)[TRACK.offset] = math.nan
 
 
 @hot_kernel
@@ -114,7 +113,7 @@ def _settle(
                 values[signal], refuted = math.nan, True
             elif surprise and index == 0:
                 # One step moves the level. Only a second one shows a new slope or more noise.
-                track[tracker.LEVEL] += surprise
+                track[TRACK.level] += surprise
         plan.outlier += refuted
         plan.accepted += not refuted
         _feed(row, held_age, values, plan, constants)
@@ -152,10 +151,10 @@ def _surprise(row: Floats, signal: int, age: float, value: float, plan: Plan) ->
     track, least = _track(row, signal, plan), plan.least_variances[signal]
     if least == 0.0 and row[HEADER.readings] < _WARM_UP:
         return 0.0
-    gap = age - track[tracker.AGE]
+    gap = age - track[TRACK.age]
     variance = max(row[plan.gate_at + 1 + signal], least) * _stretch(row, gap, plan)
     # Any rate from standing still to twice the slope is plausible, however quiet the signal.
-    leeway = abs(track[tracker.SLOPE] * gap) + _ROUNDING * abs(track[tracker.LEVEL])
+    leeway = abs(track[TRACK.slope] * gap) + _ROUNDING * abs(track[TRACK.level])
     surprise = value - expected(track, age)
     return surprise if abs(surprise) > plan.gate_limit * math.sqrt(variance) + leeway else 0.0
 
@@ -166,10 +165,10 @@ def _learn_scales(row: Floats, age: float, values: Floats, plan: Plan) -> None:
     shortest_gap = math.inf
     for signal in range(plan.signals):
         track, place = _track(row, signal, plan), plan.gate_at + 1 + signal
-        surprise, gap = values[signal] - expected(track, age), age - track[tracker.AGE]
+        surprise, gap = values[signal] - expected(track, age), age - track[TRACK.age]
         if not math.isnan(surprise):
             shortest_gap = min(shortest_gap, gap)
-            if track[tracker.SPAN] > 0.0:
+            if track[TRACK.span] > 0.0:
                 row[place] += weight * (surprise**2 / _stretch(row, gap, plan) - row[place])
     if shortest_gap < math.inf:
         row[plan.gate_at] += weight * (shortest_gap - row[plan.gate_at])
@@ -198,5 +197,5 @@ def _held(row: Floats, index: int, plan: Plan) -> Floats:
 
 @inlined
 def _track(row: Floats, signal: int, plan: Plan) -> Floats:
-    start = plan.tracks_at + signal * TRACK_SIZE
-    return row[start : start + TRACK_SIZE]
+    start = plan.tracks_at + signal * TRACK.end
+    return row[start : start + TRACK.end]

@@ -4,7 +4,7 @@ import math
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from streamprog.models.inference.estimation import Axis, Parameters, log_axis, relative_log_axis
+from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.wiener.family import WienerFamily
 from streamprog.models.wiener.population import ClockParameters, Population
 from streamprog.models.wiener.scales import Scales
@@ -51,7 +51,7 @@ class AdaptiveDrift(WienerFamily):
     def variance_axes(start: Parameters, scales: Scales) -> list[Axis]:
         square, diffusion = scales.step_square, scales.step_square / scales.step
         return [
-            relative_log_axis("var_lambda", start, lambda known: scales.drift(known) ** 2),
-            log_axis("sigma2", start["sigma2"], 1e-12 * diffusion, 1e6 * diffusion),
-            log_axis("sigma2_eps", start["sigma2_eps"], 1e-14 * square, 10.0 * square),
+            Axis.relative("var_lambda", start, lambda known: scales.drift(known) ** 2),
+            Axis.log("sigma2", start["sigma2"], 1e-12 * diffusion, 1e6 * diffusion),
+            Axis.log("sigma2_eps", start["sigma2_eps"], 1e-14 * square, 10.0 * square),
         ]

@@ -2,7 +2,7 @@
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from streamprog.models.inference.estimation import Axis, Parameters, log_axis, relative_log_axis
+from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.wiener.family import WienerFamily
 from streamprog.models.wiener.population import ClockParameters, Population
 from streamprog.models.wiener.scales import Scales
@@ -52,7 +52,7 @@ class NormalGamma(WienerFamily):
         # alpha runs to infinity when units share one diffusion. A prior is worth 2 * alpha
         # readings, and cannot be worth more than were seen.
         return [
-            log_axis("alpha", start["alpha"], 0.5, max(0.5 * scales.steps, 2.0)),
-            relative_log_axis("beta", start, lambda known: diffusion * known["alpha"]),
-            relative_log_axis("phi", start, typical_phi),
+            Axis.log("alpha", start["alpha"], 0.5, max(0.5 * scales.steps, 2.0)),
+            Axis.relative("beta", start, lambda known: diffusion * known["alpha"]),
+            Axis.relative("phi", start, typical_phi),
         ]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from streamprog.arrays import Floats
 
 Parameters = dict[str, Any]
+Size = Callable[[Parameters], Any]
 
 
 class Axis(NamedTuple):
@@ -24,23 +25,24 @@ class Axis(NamedTuple):
     decode: Callable[[Any, Parameters], Any]
     """From the coordinate, and the parameters of earlier axes, to the parameter."""
 
+    @classmethod
+    def log(cls, name: str, start: Any, low: float, high: float) -> "Axis":
+        """For a positive parameter between `low` and `high`."""
+        inside = np.log(np.clip(start, low, high))
+        return cls(name, inside, math.log(low), math.log(high), lambda x, _: np.exp(x))
 
-def log_axis(name: str, start: Any, low: float, high: float) -> Axis:
-    """For a positive parameter between `low` and `high`."""
-    inside = np.log(np.clip(start, low, high))
-    return Axis(name, inside, math.log(low), math.log(high), lambda x, _: np.exp(x))
-
-
-def relative_log_axis(
-    name: str,
-    start: Parameters,
-    unit: Callable[[Parameters], Any],
-    low: float = 1e-12,
-    high: float = 1e6,
-) -> Axis:
-    """For a positive parameter, as a multiple of a `unit` that follows the earlier parameters."""
-    axis = log_axis(name, np.divide(start[name], unit(start)), low, high)
-    return axis._replace(decode=lambda x, known: np.exp(x) * unit(known))
+    @classmethod
+    def relative(
+        cls,
+        name: str,
+        start: Parameters,
+        unit: Size,
+        low: float = 1e-12,
+        high: float = 1e6,
+    ) -> "Axis":
+        """For a positive parameter, as a multiple of a `unit` that follows earlier parameters."""
+        axis = cls.log(name, np.divide(start[name], unit(start)), low, high)
+        return axis._replace(decode=lambda x, known: np.exp(x) * unit(known))
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Maximum:
     converged: bool
     at_bounds: list[str]
     point: Floats
+    search: "Search"
 
 
 class Search:
@@ -75,17 +78,18 @@ class Search:
         start = np.hstack([[], *(axis.start for axis in self._axes)])
         point = np.clip(start, self._low, self._high)
         value, converged = self._value(point), not self._axes
-        # Scales that suit the start may not suit the top, so climb until a climb gains nothing.
+        # Scales that suit the start may not suit the maximum, so restart until nothing is gained.
         for _ in range(5):
             if converged:
                 break
-            point, gain = self._climb(point, value)
+            point, gain = self._optimise(point, value)
             value, converged = value + gain, gain < 0.01
         edge = (point <= self._low + 1e-6) | (point >= self._high - 1e-6)
-        return Maximum(self._decode(point), value, converged, self._names[edge].tolist(), point)
+        at_bounds = self._names[edge].tolist()
+        return Maximum(self._decode(point), value, converged, at_bounds, point, self)
 
     def standard_errors(self, maximum: Maximum) -> Parameters:
-        """From the observed information. None for a parameter that the data do not pin down."""
+        """From the observed information. None for a parameter that the data do not determine."""
         point, scales = maximum.point, self._scales(maximum.point, maximum.log_likelihood)
         inside = (point - 0.1 * scales > self._low) & (point + 0.1 * scales < self._high)
         inside &= scales < 1.0
@@ -129,14 +133,14 @@ class Search:
 
     def _scales(self, point: Floats, value: float) -> Floats:
         """Each coordinate's standard error with the others held, or 1 if that is larger."""
-        bends = [
+        curvatures = [
             abs(self._value(point + move) + self._value(point - move) - 2.0 * value) / 1e-6
             for move in 1e-3 * np.eye(len(point))
         ]
-        scales: Floats = np.clip(bends, 1.0, 1e16) ** -0.5
+        scales: Floats = np.clip(curvatures, 1.0, 1e16) ** -0.5
         return scales
 
-    def _climb(self, origin: Floats, value: float) -> tuple[Floats, float]:
+    def _optimise(self, origin: Floats, value: float) -> tuple[Floats, float]:
         from scipy.optimize import Bounds, minimize
 
         scales = self._scales(origin, value)
@@ -151,22 +155,22 @@ class Search:
         return best, self._value(best) - value
 
     def _hessian(self, point: Floats, moves: Floats, value: float) -> Floats:
-        def bend(move: Floats) -> float:
+        def difference(move: Floats) -> float:
             return self._value(point + move) + self._value(point - move) - 2.0 * value
 
-        hessian = np.diag(np.array([bend(move) for move in moves]))
+        hessian = np.diag(np.array([difference(move) for move in moves]))
         for one, other in combinations(range(len(moves)), 2):
-            both = bend(moves[one] + moves[other]) - hessian[one, one] - hessian[other, other]
+            both = difference(moves[one] + moves[other]) - hessian[one, one] - hessian[other, other]
             hessian[one, other] = hessian[other, one] = 0.5 * both
         return hessian
 
 
-def settle(
+def accelerated_em(
     step: Callable[[Floats], Floats], start: Floats, rounds: int = 60
 ) -> tuple[Floats, bool]:
-    """Iterate an EM `step` on coordinates free of units; the end point, and whether it settled.
+    """Iterate an EM `step` on coordinates free of units; the end, and whether it converged.
 
-    Plain EM crawls when units are young, so each round extrapolates two steps (SQUAREM: Varadhan
+    Plain EM is slow when units are young, so each round extrapolates two steps (SQUAREM: Varadhan
     and Roland 2008).
     """
     point, longest = start, 2.0
@@ -179,7 +183,7 @@ def settle(
             return twice, True
         stride = min(max(stride, 1.0), longest)
         leap = 2.0 * stride * first + stride * stride * bend
-        # No coordinate leaps further than 1, which keeps every trial point meaningful.
+        # No coordinate moves further than 1, which keeps every trial point meaningful.
         point = step(twice + np.clip(point + leap - twice, -1.0, 1.0))
         longest *= 2.0 if stride == longest else 1.0
     return point, False

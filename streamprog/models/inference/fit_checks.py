@@ -8,16 +8,17 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
-from streamprog.models.family import LARGEST_READING, Family, FitOptions
+from streamprog.models.family import Family, FitOptions
 from streamprog.models.inference.estimation import Maximum
 from streamprog.models.inference.packed import Packed
+from streamprog.readings.frame import MAX_MAGNITUDE
 from streamprog.readings.history import History
 from streamprog.validation import nearest
 
 FEW_UNITS = 10
-"""With fewer units, a fit does not trust a finding that they all wear alike."""
+"""With fewer units, a fit puts a floor under the spread of their drifts."""
 PRIOR_UNITS = 4.0
-"""A refit counts the current model as this many units, so that a handful cannot carry it off."""
+"""A refit counts the current model as this many units, so that a few units cannot move it far."""
 EXACT_READINGS = (
     "The readings lie exactly on their curves, so intervals will be very narrow. "
     "If they were smoothed or interpolated, fit the raw ones."
@@ -43,7 +44,7 @@ def check_options(
                 raise InputError(f'{family.name} has no {kind} "{name}". {advice}')
 
 
-def informative(
+def usable_histories(
     family: type[Family], histories: Sequence[History], options: FitOptions
 ) -> list[History]:
     """The histories that have a reading, without their empty rows; refuses too little to fit."""
@@ -72,7 +73,7 @@ def signal_name(channel: int, channels: int) -> str:
 
 
 def least_spread(units: int, drift: float, error: float) -> float:
-    """The smallest standard deviation of drift between units that so few can vouch for.
+    """The floor under the standard deviation of drift between units, when there are few.
 
     `error` is the standard error of one unit's drift. A spread of 0, which a few units often
     give, would stop every later unit from learning its own drift.
@@ -103,7 +104,7 @@ def trend_warnings(score: float, name: str = "the signal") -> list[str]:
 
 
 def noise_warnings(packed: Packed) -> list[str]:
-    """For a family that takes readings as exact. An error makes one change undo the one before."""
+    """For a family that takes readings as exact. Noise makes successive changes anticorrelate."""
     changes = np.diff(packed.values, axis=0, append=np.nan)
     changes[packed.edges[1:] - 1] = np.nan
     for channel, own in enumerate(changes.T):
@@ -140,7 +141,7 @@ def _check_channel(histories: list[History], options: FitOptions, channel: int, 
         if not len(levels):
             continue
         low, high = levels.min(), levels.max()
-        if max(-low, high) > LARGEST_READING:
+        if max(-low, high) > MAX_MAGNITUDE:
             raise InputError(
                 f"{name} reaches {max(-low, high):.3g} in unit {history.unit}, which is too large "
                 "to be a reading. Remove that row."

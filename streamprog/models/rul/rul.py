@@ -1,6 +1,6 @@
 """The distribution of remaining useful life: accurate for one unit, fast for many.
 
-Both read the table that a family's `tabulate` kernel writes; see `models.table`.
+Both read the table that a family's `tabulate` kernel writes; see `rul.table`.
 """
 
 import math
@@ -15,9 +15,9 @@ from streamprog.errors import InputError
 from streamprog.models.cores import in_chunks
 from streamprog.models.family import Family
 from streamprog.models.rul.table import (
-    COUNT,
     FAST,
     FINE,
+    TABLE,
     TABLE_SIZE,
     cdf_and_slope,
     knot,
@@ -29,9 +29,9 @@ from streamprog.models.rul.table import (
 
 _QUANTILE, _CDF, _PDF, _CAPPED_MEAN = range(4)
 _OVERDUE = 1e-7
-"""A unit that had less chance than this of outliving its lag has no life left to speak of."""
+"""A unit that had less chance than this of surviving its lag gets a RUL of 0."""
 _FLAT = 0.015
-"""Where the cdf rises more slowly against the log horizon, a fast table cannot place a quantile."""
+"""Where the cdf rises more slowly against the log horizon, a fast table cannot fix a quantile."""
 
 
 class Rul:
@@ -48,7 +48,7 @@ class Rul:
         self._lag = float(lag)
         step = address_of(family.kernels.tabulate)
         _tabulate(step, state, family.constants, FINE, float(widening), self._lag, table)
-        self._table = table[: knot(int(table[COUNT]))].copy()
+        self._table = table[: knot(int(table[TABLE.count]))].copy()
 
     @classmethod
     def failed(cls) -> "Rul":
@@ -154,9 +154,10 @@ def _summarise(
             for index in range(len(horizons)):
                 row[first + index] = _cdf(table, lag, gone, horizons[index])
                 row[second + index] = mean = _capped_mean(table, lag, gone, horizons[index])
-                # Else the mean hangs on a long, thin tail, which a fast table has only roughly.
-                placed &= min(horizons[index], _farthest(table)) <= 40.0 * mean
-            if placed or attempt == FINE or table[COUNT] == 0:
+                farthest = quantile_and_slope(table, 1.0 - 0.1 * FAST)[0]
+                # Else the mean depends on a long, thin tail, which a fast table has only roughly.
+                placed &= min(horizons[index], farthest) <= 40.0 * mean
+            if placed or attempt == FINE or table[TABLE.count] == 0:
                 break
         row[-1] = _cdf(table, lag, gone, math.inf)
 
@@ -171,11 +172,11 @@ def _tabulate(
     lag: float,
     table: Floats,
 ) -> float:
-    """Write the table, and return the probability that the lag has ruled out."""
+    """Write the table, and return the probability of having failed during the lag."""
     call_step(step, state, constants, resolution, table)
     widen(table, widening)
     if resolution == FINE and _ruled_out(table, lag) > 1.0 - _OVERDUE:
-        table[COUNT] = 0.0
+        table[TABLE.count] = 0.0
     return _ruled_out(table, lag)
 
 
@@ -196,18 +197,13 @@ def _read_each(table: Floats, lag: float, what: int, numbers: Floats) -> None:
 
 
 @inner_kernel
-def _farthest(table: Floats) -> float:
-    return quantile_and_slope(table, 1.0 - 0.1 * FAST)[0]
-
-
-@inner_kernel
 def _ruled_out(table: Floats, lag: float) -> float:
-    return cdf_and_slope(table, lag)[0] if lag > 0.0 and table[COUNT] > 0 else 0.0
+    return cdf_and_slope(table, lag)[0] if lag > 0.0 and table[TABLE.count] > 0 else 0.0
 
 
 @inner_kernel
 def _quantile(table: Floats, lag: float, gone: float, probability: float) -> tuple[float, float]:
-    """The quantile, and how firmly the table fixes it: the cdf's slope against its log."""
+    """The quantile, and the cdf's slope against its log, which says how accurate it is."""
     wanted = gone + probability * (1.0 - gone)
     horizon, slope = quantile_and_slope(table, wanted)
     if horizon == math.inf:
@@ -225,7 +221,7 @@ def _cdf(table: Floats, lag: float, gone: float, horizon: float) -> float:
 
 @inner_kernel
 def _capped_mean(table: Floats, lag: float, gone: float, horizon: float) -> float:
-    if horizon <= 0.0 or table[COUNT] == 0:
+    if horizon <= 0.0 or table[TABLE.count] == 0:
         return 0.0
     fails = _cdf(table, lag, gone, horizon)
     mean = partial_mean(table, lag, lag + horizon) / (1.0 - gone) - lag * fails

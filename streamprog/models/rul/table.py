@@ -6,20 +6,21 @@ cdf there, and the cdf's slope against the log horizon. Horizons rise strictly a
 falls. It is a cubic between knots, a power of the horizon before the first, and flat after the
 last, where it is the probability of ever failing.
 
-Families write tables through `models.tabulation`, which places the knots.
+Families write tables through `rul.tabulation`, which places the knots.
 """
 
 import math
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import inner_kernel, lean_kernel
 
-COUNT = 0
-MASS = 1
-"""What the cdf had reached before it was scaled to 1, if it was."""
-HEADER = 9
-LOG_HORIZON, CDF, SLOPE = range(3)
-STRIDE = 3
+TABLE = fields(
+    "count", "mass", "source", "resolution", "centre", "width", "panel", "waiting", "searching"
+)
+"""`mass` is what the cdf had reached before any scaling to 1. The rest serve `tabulation`."""
+KNOT = fields("log_horizon", "cdf", "slope")
+HEADER: int = TABLE.end
+STRIDE: int = KNOT.end
 MAX_KNOTS = 2048
 TABLE_SIZE = HEADER + STRIDE * MAX_KNOTS
 
@@ -37,47 +38,47 @@ def knot(index: int) -> int:
 @lean_kernel
 def total(table: Floats) -> float:
     """The probability of ever failing."""
-    count = int(table[COUNT])
-    return float(table[knot(count - 1) + CDF]) if count else 1.0
+    count = int(table[TABLE.count])
+    return float(table[knot(count - 1) + KNOT.cdf]) if count else 1.0
 
 
 @lean_kernel
 def cdf_and_slope(table: Floats, horizon: float) -> tuple[float, float]:
     """The cdf, and the density times the horizon."""
-    if table[COUNT] == 0:
+    if table[TABLE.count] == 0:
         return (1.0 if horizon >= 0.0 else 0.0), 0.0
     if horizon <= 0.0:
         return 0.0, 0.0
     position = math.log(horizon)
-    before = _knots_below(table, LOG_HORIZON, position)
-    if before == table[COUNT]:
+    before = _knots_below(table, KNOT.log_horizon, position)
+    if before == table[TABLE.count]:
         return total(table), 0.0
     if before == 0:
         power = _left_power(table)
-        cdf = table[HEADER + CDF] * math.exp(power * (position - table[HEADER]))
+        cdf = table[HEADER + KNOT.cdf] * math.exp(power * (position - table[HEADER]))
         return cdf, power * cdf
     at = knot(before - 1)
     span = table[at + STRIDE] - table[at]
     rise, rate = _cubic(table, at, (position - table[at]) / span)
-    return min(table[at + CDF] + rise, table[at + STRIDE + CDF]), max(rate / span, 0.0)
+    return min(table[at + KNOT.cdf] + rise, table[at + STRIDE + KNOT.cdf]), max(rate / span, 0.0)
 
 
 @lean_kernel
 def quantile_and_slope(table: Floats, probability: float) -> tuple[float, float]:
     """The first horizon at which the cdf reaches `probability`, and the slope there."""
-    if table[COUNT] == 0 or probability <= 0.0:
+    if table[TABLE.count] == 0 or probability <= 0.0:
         return 0.0, 0.0
-    before = _knots_below(table, CDF, probability)
-    if before == table[COUNT]:
+    before = _knots_below(table, KNOT.cdf, probability)
+    if before == table[TABLE.count]:
         return math.inf, 0.0
     if before == 0:
         power = _left_power(table)
-        share = probability / table[HEADER + CDF]
+        share = probability / table[HEADER + KNOT.cdf]
         return math.exp(table[HEADER] + math.log(share) / power), power * probability
     at = knot(before - 1)
-    wanted = probability - table[at + CDF]
+    wanted = probability - table[at + KNOT.cdf]
     low, high, rate = 0.0, 1.0, 0.0
-    fraction = wanted / (table[at + STRIDE + CDF] - table[at + CDF])
+    fraction = wanted / (table[at + STRIDE + KNOT.cdf] - table[at + KNOT.cdf])
     for _ in range(60):
         rise, rate = _cubic(table, at, fraction)
         low, high = (fraction, high) if rise < wanted else (low, fraction)
@@ -92,7 +93,7 @@ def quantile_and_slope(table: Floats, probability: float) -> tuple[float, float]
 @lean_kernel
 def partial_mean(table: Floats, low: float, high: float) -> float:
     """E[RUL; low < RUL <= high]."""
-    count = int(table[COUNT])
+    count = int(table[TABLE.count])
     if count == 0 or high <= low:
         return 0.0
     start, stop = math.log(low), math.log(high)
@@ -101,10 +102,10 @@ def partial_mean(table: Floats, low: float, high: float) -> float:
         power, first = _left_power(table), table[HEADER]
         upper = math.exp((power + 1.0) * (min(stop, first) - first))
         lower = math.exp((power + 1.0) * (start - first))
-        mean = table[HEADER + CDF] * math.exp(first) * (upper - lower) * power / (power + 1.0)
+        mean = table[HEADER + KNOT.cdf] * math.exp(first) * (upper - lower) * power / (power + 1.0)
     for at in range(HEADER, knot(count - 1), STRIDE):
         left, right = max(table[at], start), min(table[at + STRIDE], stop)
-        if left < right and table[at + STRIDE + CDF] > table[at + CDF]:
+        if left < right and table[at + STRIDE + KNOT.cdf] > table[at + KNOT.cdf]:
             mean += _mean_between(table, at, left, right)
     return mean
 
@@ -112,17 +113,17 @@ def partial_mean(table: Floats, low: float, high: float) -> float:
 @lean_kernel
 def widen(table: Floats, factor: float) -> None:
     """Stretch the log horizon about the median of the units that do fail."""
-    if factor == 1.0 or table[COUNT] == 0 or total(table) == 0.0:
+    if factor == 1.0 or table[TABLE.count] == 0 or total(table) == 0.0:
         return
     middle = math.log(quantile_and_slope(table, 0.5 * total(table))[0])
-    for at in range(HEADER, knot(int(table[COUNT])), STRIDE):
+    for at in range(HEADER, knot(int(table[TABLE.count])), STRIDE):
         table[at] = middle + factor * (table[at] - middle)
-        table[at + SLOPE] /= factor
+        table[at + KNOT.slope] /= factor
 
 
 @inner_kernel
 def _knots_below(table: Floats, column: int, value: float) -> int:
-    low, high = 0, int(table[COUNT])
+    low, high = 0, int(table[TABLE.count])
     while low < high:
         middle = (low + high) >> 1
         if table[knot(middle) + column] < value:
@@ -134,7 +135,7 @@ def _knots_below(table: Floats, column: int, value: float) -> int:
 
 @inner_kernel
 def _left_power(table: Floats) -> float:
-    power = float(table[HEADER + SLOPE] / table[HEADER + CDF])
+    power = float(table[HEADER + KNOT.slope] / table[HEADER + KNOT.cdf])
     return power if 0.0 < power < math.inf else 1.0
 
 
@@ -142,10 +143,10 @@ def _left_power(table: Floats) -> float:
 def _cubic(table: Floats, at: int, fraction: float) -> tuple[float, float]:
     """The cdf's rise from the knot at `at`, and its derivative, a fraction of the way on."""
     span = table[at + STRIDE] - table[at]
-    rise = table[at + STRIDE + CDF] - table[at + CDF]
+    rise = table[at + STRIDE + KNOT.cdf] - table[at + KNOT.cdf]
     # Slopes within three times the chord's keep a cubic rising (Fritsch and Carlson 1980).
-    first = min(table[at + SLOPE] * span, 3.0 * rise)
-    last = min(table[at + STRIDE + SLOPE] * span, 3.0 * rise)
+    first = min(table[at + KNOT.slope] * span, 3.0 * rise)
+    last = min(table[at + STRIDE + KNOT.slope] * span, 3.0 * rise)
     square, cube = 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
     return (
         fraction * (first + fraction * (square + fraction * cube)),

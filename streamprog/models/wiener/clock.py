@@ -15,7 +15,7 @@ _MAX_BASE = 1e110
 
 
 class Clock(NamedTuple):
-    """A time scale seen from one age: t, exp(theta * t) - 1 or t ** theta."""
+    """A time scale evaluated at one age: t, exp(theta * t) - 1 or t ** theta."""
 
     kind: float
     theta: float
@@ -68,23 +68,23 @@ def fill_gains(clock: Clock, steps: Floats, gains: Floats) -> None:
 
 
 @lean_kernel
-def bend_error(theta: float, assumed: float, life: float, seen: float, horizon: float) -> float:
+def age_error(theta: float, assumed: float, life: float, seen: float, horizon: float) -> float:
     """The mean squared relative error of a power clock's gain ahead, at an `assumed` hidden age.
 
-    The drift learnt over the `seen` time makes up for a wrong rate, but not for a wrong bend. The
-    true hidden age is anywhere from 0 to `life`.
+    The drift learnt over the `seen` time corrects a wrong rate, but not a wrong curvature. The
+    true hidden age is uniform from 0 to `life`.
     """
-    expected, square = _bend(theta, assumed, seen, horizon), 0.0
+    expected, square = _gain_ratio(theta, assumed, seen, horizon), 0.0
     for index in range(6):
-        # The bend changes fastest at young ages, so the nodes crowd there.
+        # The curvature changes fastest at young ages, so the nodes are densest there.
         root = (index + 0.5) / 6.0
-        error = math.log(_bend(theta, root * root * life, seen, horizon) / expected)
+        error = math.log(_gain_ratio(theta, root * root * life, seen, horizon) / expected)
         square += root / 3.0 * error * error
     return min(square, 1.0) if square > 0.0 else 0.0
 
 
 @inner_kernel
-def _bend(theta: float, hidden: float, seen: float, horizon: float) -> float:
+def _gain_ratio(theta: float, hidden: float, seen: float, horizon: float) -> float:
     past = ahead(clock_at(POWER, theta, hidden), seen)[0]
     return ahead(clock_at(POWER, theta, hidden + seen), horizon)[0] / past
 

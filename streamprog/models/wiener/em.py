@@ -9,34 +9,44 @@ from streamprog.compiled import lean_kernel
 from streamprog.models.cores import for_each_state
 from streamprog.models.wiener import steps
 from streamprog.models.wiener.family import WienerFamily
-from streamprog.models.wiener.filter import ESTIMATE, INFORMATION, RESIDUALS
+from streamprog.models.wiener.filter import FILTER
 from streamprog.models.wiener.population import Population
+from streamprog.models.wiener.steps import CONST, STATE
 
 _LARGEST_SHAPE = 1e6
 
 
+def drift_moments(states: Floats) -> tuple[float, float, float | None]:
+    """The mean of the units' own drifts, their weighted squares, and any residual variance."""
+    information, estimates = states[:, FILTER.information], states[:, FILTER.estimate]
+    mean = float(np.average(estimates, weights=information))
+    between = float((information * (estimates - mean) ** 2).sum())
+    spare = float(states[:, STATE.count].sum()) - len(states)
+    return mean, between, float(states[:, FILTER.residuals].sum() / spare) if spare else None
+
+
 def em_step(
-    family: WienerFamily, states: Floats, now: Population, anchor: Population, weight: float
+    family: WienerFamily, states: Floats, now: Population, prior: Population, weight: float
 ) -> Population:
-    """One step from `now`, with `weight` imaginary units drawn from `anchor` among the real."""
+    """One step from `now`, shrunk towards `prior` as if `weight` more units came from it."""
     constants = np.concatenate([now, family.constants[len(now) :]])
     drift, ratio, precision, squares = for_each_state(_expect, states, constants, 4)
-    units, prior_precision = len(states) + weight, weight / anchor.diffusion
-    mean = ((precision * drift).sum() + prior_precision * anchor.mean) / (
+    units, prior_precision = len(states) + weight, weight / prior.diffusion
+    mean = ((precision * drift).sum() + prior_precision * prior.mean) / (
         precision.sum() + prior_precision
     )
-    scatter = (precision * (drift - mean) ** 2 + ratio).sum() + weight * anchor.ratio
-    scatter += prior_precision * (anchor.mean - mean) ** 2
-    counts = states[:, steps.COUNT]
+    scatter = (precision * (drift - mean) ** 2 + ratio).sum() + weight * prior.ratio
+    scatter += prior_precision * (prior.mean - mean) ** 2
+    counts = states[:, STATE.count]
     if math.isinf(now.shape):
-        diffusion = (squares.sum() + weight * anchor.diffusion) / (counts.sum() + weight)
-        # The imaginary units' spread was reckoned in their own diffusion, the real ones' in this.
-        imaginary = weight * anchor.ratio + prior_precision * (anchor.mean - mean) ** 2
-        variance = scatter * now.diffusion + imaginary * (anchor.diffusion - now.diffusion)
+        diffusion = (squares.sum() + weight * prior.diffusion) / (counts.sum() + weight)
+        # The prior's share of the scatter is a ratio to its own diffusion, the rest to `now`'s.
+        of_prior = weight * prior.ratio + prior_precision * (prior.mean - mean) ** 2
+        variance = scatter * now.diffusion + of_prior * (prior.diffusion - now.diffusion)
         return now._replace(mean=mean, ratio=variance / units / diffusion, diffusion=diffusion)
     mean_precision = (precision.sum() + prior_precision) / units
     gaps = _log_gap(now.shape + 0.5 * counts) - np.log(precision / mean_precision)
-    prior_gap = _log_gap(np.array(anchor.shape)) + math.log(anchor.diffusion * mean_precision)
+    prior_gap = _log_gap(np.array(prior.shape)) + math.log(prior.diffusion * mean_precision)
     shape = _shape_with_gap((gaps.sum() + weight * prior_gap) / units)
     return now._replace(mean=mean, ratio=scatter / units, diffusion=1 / mean_precision, shape=shape)
 
@@ -48,15 +58,14 @@ def _expect(states: Floats, constants: Floats, rows: Floats) -> None:
         state = states[unit]
         belief, diffusion, _ = steps.posterior(state, constants)
         mean, ratio, factor = steps.unit_prior(state, constants)
-        # With an unknown age, only this share of the news about the drift is about the unit's own.
-        share = factor * constants[steps.RATIO] / ratio
-        rows[unit, 0] = constants[steps.MEAN] + share * (belief.drift - mean)
-        rows[unit, 1] = (
-            constants[steps.RATIO] * (1.0 - share * factor) + share**2 * belief.drift_ratio
-        )
+        # With an unknown age, only this share of the update belongs to the unit's true drift.
+        share = factor * constants[CONST.ratio] / ratio
+        rows[unit, 0] = constants[CONST.mean] + share * (belief.drift - mean)
+        prior_part = constants[CONST.ratio] * (1.0 - share * factor)
+        rows[unit, 1] = prior_part + share**2 * belief.drift_ratio
         rows[unit, 2] = 1.0 / diffusion
-        error = (state[ESTIMATE] - belief.drift) ** 2 + diffusion * belief.drift_ratio
-        rows[unit, 3] = state[RESIDUALS] + state[INFORMATION] * error
+        error = (state[FILTER.estimate] - belief.drift) ** 2 + diffusion * belief.drift_ratio
+        rows[unit, 3] = state[FILTER.residuals] + state[FILTER.information] * error
 
 
 def _log_gap(shape: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""What the families that are one filter have in common: everything but their parameters' names."""
+"""The base of the families that use one Kalman filter. They differ in their parameters alone."""
 
 import math
 from abc import abstractmethod
@@ -9,14 +9,7 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.models.cores import for_each_state
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Kernels,
-    Simulated,
-    Start,
-)
+from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.inference.paths import simulate_path
 from streamprog.models.wiener import steps
@@ -31,10 +24,11 @@ from streamprog.models.wiener.clock import (
     rate_moments,
     time_to_gain,
 )
-from streamprog.models.wiener.filter import INTERCEPT, level_spread
+from streamprog.models.wiener.filter import FILTER, level_spread
 from streamprog.models.wiener.passage import below_threshold
 from streamprog.models.wiener.population import ClockParameters, Population
 from streamprog.models.wiener.scales import Scales
+from streamprog.models.wiener.steps import STATE
 from streamprog.validation import validated
 
 
@@ -48,7 +42,7 @@ class WienerFamily(Family):
     spread_parameter: ClassVar[str]
     """The parameter that says how much drifts differ between units."""
     noise_guesses: ClassVar[tuple[float, ...]]
-    """Where a fit looks first for the noise of a reading, over the diffusion of one step."""
+    """A fit's starting values for the noise of a reading, over the diffusion of one step."""
     shape_guess: ClassVar[float]
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
@@ -86,15 +80,15 @@ class WienerFamily(Family):
         return self.population.clock_parameters() | noise | self.context.structure()
 
     def initial_state(self, start: Start) -> Floats:
-        state = np.zeros(steps.STATE_SIZE)
+        state = np.zeros(STATE.end)
         if start == "new unit":
-            state[steps.AGE], state[INTERCEPT] = self.context.origin()
-            state[steps.PHASE] = steps.RUNNING
+            state[STATE.age], state[FILTER.intercept] = self.context.origin()
+            state[STATE.phase] = steps.RUNNING
         elif start == "unknown age":
-            state[steps.HIDDEN_AGE] = 0.0 if self.population.kind == LINEAR else 0.5 * self._life
+            state[STATE.hidden_age] = 0.0 if self.population.kind == LINEAR else 0.5 * self._life
         elif self.context.start is not None:
-            state[steps.AGE], state[INTERCEPT] = self.context.start
-            state[steps.PHASE] = steps.AT_START
+            state[STATE.age], state[FILTER.intercept] = self.context.start
+            state[STATE.phase] = steps.AT_START
         return state
 
     def condition(self, states: Floats) -> Condition:
@@ -115,11 +109,11 @@ class WienerFamily(Family):
         }
         moments = {"drift_mean": belief.drift, "level_mean": belief.level}
         moments |= {name: ratio and ratio * diffusion for name, ratio in ratios.items()}
-        moments["p_below_threshold"] = below_threshold(steps.unit_outlook(state, self.constants))
+        moments["p_below_threshold"] = below_threshold(steps.unit_margin(state, self.constants))
         if math.isfinite(degrees):
             moments |= {"delta_mean": 1.0 / scale, "diffusion_var_mean": diffusion}
-        if state[steps.HIDDEN_AGE]:
-            moments["assumed_age"] = float(state[steps.AGE] + state[steps.HIDDEN_AGE])
+        if state[STATE.hidden_age]:
+            moments["assumed_age"] = float(state[STATE.age] + state[STATE.hidden_age])
         return moments
 
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:

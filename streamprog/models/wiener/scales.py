@@ -1,4 +1,4 @@
-"""The sizes of things in a set of histories, which free a fit from the units of measurement."""
+"""Typical sizes in the histories, which make a fit independent of the units of measurement."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamprog.models.family import FamilyContext
-from streamprog.models.inference.estimation import Axis, Parameters, log_axis
+from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.wiener.clock import TIME_SCALES, ahead, clock_at
 from streamprog.readings.history import History
 
@@ -35,10 +35,8 @@ class Scales:
             if not history.age_known:
                 ages = ages + 0.5 * (context.typical_life or 0.0)
             elif context.start is not None and ages[0] > context.start[0]:
-                ages, levels = (
-                    np.append(context.start[0], ages),
-                    np.append(context.start[1], levels),
-                )
+                ages = np.append(context.start[0], ages)
+                levels = np.append(context.start[1], levels)
             if len(ages) > 1:
                 paths.append((ages, levels))
         steps = np.concatenate([ages[1:] - ages[:-1] for ages, _ in paths])
@@ -66,12 +64,12 @@ class Scales:
         return [0.5, 1.0, 1.6, 2.5, 4.0] if time_scale == "power" else [1.0]
 
     def clock_axes(self, start: Parameters) -> list[Axis]:
-        """For `theta` and `mu`. Moving the typical rise, not `mu`, straightens their ridge."""
+        """For `theta` and `mu`. The typical rise is searched, as `mu` is tied to `theta`."""
         theta = start["theta"] or 1.0
         if start["time_scale"] == "exp":
             high = min(40.0 / self.duration, 120.0 / self.oldest)
-            bend = log_axis("theta", theta, min(0.01 / self.duration, 0.1 * high), high)
+            bend = Axis.log("theta", theta, min(0.01 / self.duration, 0.1 * high), high)
         else:
-            bend = log_axis("theta", theta, 0.1, 8.0)
+            bend = Axis.log("theta", theta, 0.1, 8.0)
         rise = start["mu"] / self.drift(start)
         return [bend, Axis("mu", rise, -1e6, 1e6, lambda x, known: x * self.drift(known))]

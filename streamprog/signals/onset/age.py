@@ -1,4 +1,4 @@
-"""The fleet's age at onset: a lifetime law fitted with censoring, and the wait that it implies."""
+"""The fleet's age at onset: a distribution fitted with censoring, and a unit's time to onset."""
 
 import math
 
@@ -13,15 +13,15 @@ from streamprog.signals.onset.onset import SPREADS, Lifetime
 _NODES = 513
 _SCORES = np.sinh(np.linspace(-4.0, 4.0, _NODES))
 _ASSUMED_SPREAD = 0.7
-"""About what rating lives assume of rolling bearings. It stands in for ends not yet seen."""
+"""About what rating lives assume of rolling bearings. It is the prior when few have ended."""
 _OLDEST_IN_SERVICE = 0.95
 """A unit of unknown age is taken to be younger than this quantile."""
 
 
 def fit_lifetime(ages: Floats, ended: Bools, unseen: float = 0.0) -> Lifetime:
-    """The law of the next unit's age at its end. `ended` is false for units still going.
+    """The distribution of the next unit's age at its end. `ended` is false where censored.
 
-    `unseen` is the share of ends that `ended` is known to miss, marking them as still going.
+    `unseen` is the share of ends that `ended` is known to miss, marking them as censored.
     With no censoring and three ends or more, this is the exact prediction from a normal sample.
     """
     # An end at age zero has no logarithm; it is simply the earliest.
@@ -33,7 +33,7 @@ def fit_lifetime(ages: Floats, ended: Bools, unseen: float = 0.0) -> Lifetime:
     def cost(guess: Floats) -> float:
         spread = math.exp(guess[1])
         scores = (logs - guess[0]) / spread
-        # One end is spent on the median, as in a sample variance.
+        # The median takes one degree of freedom, as in a sample variance.
         penalty = (assumed - 1) * guess[1] + 0.5 * assumed * (_ASSUMED_SPREAD / spread) ** 2
         survivals = log_ndtr(-scores)
         hazards = np.sum(-0.5 * scores[ended] ** 2 - guess[1] - survivals[ended])
@@ -46,20 +46,20 @@ def fit_lifetime(ages: Floats, ended: Bools, unseen: float = 0.0) -> Lifetime:
     return Lifetime(median=math.exp(centre), spread=spread, degrees=float(ends - 1 + assumed))
 
 
-def age_quantile(law: Lifetime, probability: float) -> float:
-    score = ndtri(probability) if law.degrees is None else stdtrit(law.degrees, probability)
-    return law.median * math.exp(min(law.spread * score, 300.0))
+def age_quantile(onset: Lifetime, probability: float) -> float:
+    score = ndtri(probability) if onset.degrees is None else stdtrit(onset.degrees, probability)
+    return onset.median * math.exp(min(onset.spread * score, 300.0))
 
 
-def hazard_curves(law: Lifetime) -> Floats:
+def hazard_curves(onset: Lifetime) -> Floats:
     """Two curves for `wait_for`: for a unit of known age, then for one of unknown age.
 
     Each is a run of log ages, then the log of the cumulative hazard at each.
     """
-    log_ages = math.log(law.median) + law.spread * _SCORES
-    hazards = _cumulative_hazard(law)
-    # A healthy unit met in service is as likely to be of some age as units are to reach it.
-    met_at = age_quantile(law, _OLDEST_IN_SERVICE) * (np.arange(128) + 0.5) / 128
+    log_ages = math.log(onset.median) + onset.spread * _SCORES
+    hazards = _cumulative_hazard(onset)
+    # The age of a healthy unit first seen in service has a density proportional to survival.
+    met_at = age_quantile(onset, _OLDEST_IN_SERVICE) * (np.arange(128) + 0.5) / 128
     log_waits = np.linspace(log_ages[_NODES // 2] - 9.0, log_ages[-1], _NODES)
 
     def log_survivors(waits: Floats) -> Floats:
@@ -70,10 +70,10 @@ def hazard_curves(law: Lifetime) -> Floats:
     return np.array([[*log_ages, *np.log(hazards)], [*log_waits, *_rising_log(since_met)]])
 
 
-def _cumulative_hazard(law: Lifetime) -> Floats:
-    if law.degrees is None:
+def _cumulative_hazard(onset: Lifetime) -> Floats:
+    if onset.degrees is None:
         return np.asarray(-log_ndtr(-_SCORES))
-    tail = stdtr(law.degrees, -np.abs(_SCORES))
+    tail = stdtr(onset.degrees, -np.abs(_SCORES))
     return np.asarray(np.where(_SCORES > 0.0, -np.log(tail), -np.log1p(-tail)))
 
 
@@ -88,13 +88,13 @@ def hazard_at(curve: Floats, age: float) -> float:
     """The cumulative hazard, which is minus the log of the chance of being healthy still."""
     if age <= 0.0:
         return 0.0
-    return math.exp(min(_along(curve[:_NODES], curve[_NODES:], math.log(age))[0], 15.0))
+    return math.exp(min(_interpolate(curve[:_NODES], curve[_NODES:], math.log(age))[0], 15.0))
 
 
 @lean_kernel
 def wait_for(curve: Floats, age: float, hazard: float, more: float) -> tuple[float, float]:
     """How long until the cumulative hazard has grown by `more`, and that wait's derivative."""
-    log_age, slope = _along(curve[_NODES:], curve[:_NODES], math.log(hazard + more))
+    log_age, slope = _interpolate(curve[_NODES:], curve[:_NODES], math.log(hazard + more))
     rate = slope / (hazard + more)
     if more < 0.01 * hazard:
         # Far beyond the fleet's ages, subtracting two of them would leave only rounding.
@@ -105,7 +105,7 @@ def wait_for(curve: Floats, age: float, hazard: float, more: float) -> tuple[flo
 
 
 @lean_kernel
-def _along(known: Floats, wanted: Floats, position: float) -> tuple[float, float]:
+def _interpolate(known: Floats, wanted: Floats, position: float) -> tuple[float, float]:
     """Linear interpolation that runs on beyond the ends, and its slope."""
     low, high = 0, len(known) - 1
     while high - low > 1:

@@ -2,7 +2,7 @@
 
 A channel's level is the median of its last three readings, and its baseline a running mean of
 that level. Enough raised levels in a row start an onset. It ends when they fall back, or when
-they stand still for so long that the baseline catches up with them.
+they stay flat for so long that the baseline catches up with them.
 """
 
 import math
@@ -11,25 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamprog.arrays import Bools, Floats
+from streamprog.arrays import Bools, Floats, fields
 from streamprog.compiled import lean_kernel
 from streamprog.signals.onset.onset import Detector
 
-AGE, AGE_KNOWN, ACTIVE, STREAK, ORIGIN, ONSET_AGE, _STATE_HEAD = range(7)
-"""ORIGIN, the age of the last healthy reading, is zero on the second stage's clock."""
-_SEEN, _OLDER, _NEWER, LEVEL, BASELINE, _WEIGHT, _KEPT, _STATE_STRIDE = range(8)
+STATE = fields("age", "age_known", "active", "streak", "origin", "onset_age")
+"""`origin`, the age of the last healthy reading, is zero on the second stage's clock."""
+CHANNEL = fields("seen", "older", "newer", "level", "baseline", "weight", "kept")
+"""One block for each channel follows `STATE`, as one of `_LIMITS` follows `_RULES`."""
+_RULES = fields("channels", "readings", "median", "run_in")
+_LIMITS = fields("rise", "ceiling", "floor", "step")
 
-_CHANNELS, _READINGS, _MEDIAN, _RUN_IN, _RULES_HEAD = range(5)
-_RISE, _CEILING, _FLOOR, _STEP, _RULES_STRIDE = range(5)
-
-RESTART, KEEP, PASSING, STOPPED = 0.0, 1.0, 2.0, 3.0
-"""What a reading is to the second stage: its first, one to remember, one to hold until the next,
-or nothing, since the machine stood still."""
+RESTART, KEEP, REPLACE, STOPPED = 0.0, 1.0, 2.0, 3.0
+"""How the second stage uses a reading: as its first, for good, until the next one replaces it, or
+not at all, since the machine had stopped."""
 
 _FALLS_FASTER = 4.0
 """Run-in mostly falls and wear does not, so the baseline follows a fall more readily."""
 _LARGEST_FALL = 2.0
-"""In rises. A dip of a few readings must not drag the baseline down."""
+"""As a multiple of `rise`. A dip of a few readings must not drag the baseline down."""
 
 
 def per_channel(value: float | Sequence[float] | None, channels: int, default: float) -> Floats:
@@ -49,51 +49,52 @@ def packed(rules: Detector, channels: int) -> Floats:
 
 
 def initial_state(channels: int, age_known: bool) -> Floats:
-    state = np.zeros(_STATE_HEAD + _STATE_STRIDE * channels)
-    state[AGE_KNOWN] = age_known
+    state = np.zeros(STATE.end + CHANNEL.end * channels)
+    state[STATE.age_known] = age_known
     return state
 
 
 def of_channels(field: int, channels: int) -> slice:
     """Where a state holds that field of each channel."""
-    return slice(_STATE_HEAD + field, _STATE_HEAD + _STATE_STRIDE * channels, _STATE_STRIDE)
+    return slice(STATE.end + field, STATE.end + CHANNEL.end * channels, CHANNEL.end)
 
 
 @lean_kernel
 def level_of(state: Floats, channel: int) -> float:
-    return float(state[_STATE_HEAD + _STATE_STRIDE * channel + LEVEL])
+    return float(state[STATE.end + CHANNEL.end * channel + CHANNEL.level])
 
 
 @lean_kernel
 def watch(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    """Take in a reading, and return RESTART, KEEP, PASSING or STOPPED."""
-    state[AGE] = age
+    """Take in a reading, and return RESTART, KEEP, REPLACE or STOPPED."""
+    state[STATE.age] = age
     if _has_stopped(constants, values):
         return STOPPED
-    running_in = state[AGE_KNOWN] != 0.0 and age < constants[_RUN_IN]
+    running_in = state[STATE.age_known] != 0.0 and age < constants[_RULES.run_in]
     read = raised = moved = False
-    for channel in range(int(constants[_CHANNELS])):
-        own = state[_STATE_HEAD + _STATE_STRIDE * channel :]
-        rules = constants[_RULES_HEAD + _RULES_STRIDE * channel :]
+    for channel in range(int(constants[_RULES.channels])):
+        own = state[STATE.end + CHANNEL.end * channel :]
+        rules = constants[_RULES.end + _LIMITS.end * channel :]
         if not math.isnan(values[channel]):
             read = True
-            _take(own, values[channel], constants[_MEDIAN] != 0.0, running_in)
-            moved |= abs(own[LEVEL] - own[_KEPT]) >= rules[_STEP]
-        # A channel that is missing from this reading stands where it stood.
-        limit = min(own[BASELINE] + rules[_RISE], rules[_CEILING])
-        raised |= own[_SEEN] > 0.0 and own[LEVEL] > limit - 0.5 * rules[_RISE] * state[ACTIVE]
+            _update_level(own, values[channel], constants[_RULES.median] != 0.0, running_in)
+            moved |= abs(own[CHANNEL.level] - own[CHANNEL.kept]) >= rules[_LIMITS.step]
+        # A channel that is missing from this reading keeps its last level.
+        limit = min(own[CHANNEL.baseline] + rules[_LIMITS.rise], rules[_LIMITS.ceiling])
+        limit -= 0.5 * rules[_LIMITS.rise] * state[STATE.active]
+        raised |= own[CHANNEL.seen] > 0.0 and own[CHANNEL.level] > limit
         if not math.isnan(values[channel]):
-            _follow(own, rules[_RISE])
+            _update_baseline(own, rules[_LIMITS.rise])
     if read:
-        _decide(state, age, raised, constants[_READINGS])
-    quiet = state[ACTIVE] == 0.0 and state[STREAK] == 0.0
+        _decide(state, age, raised, constants[_RULES.readings])
+    quiet = state[STATE.active] == 0.0 and state[STATE.streak] == 0.0
     if read and not quiet and not moved:
-        return PASSING
-    for channel in range(int(constants[_CHANNELS])):
-        own = state[_STATE_HEAD + _STATE_STRIDE * channel :]
-        own[_KEPT] = own[LEVEL]
+        return REPLACE
+    for channel in range(int(constants[_RULES.channels])):
+        own = state[STATE.end + CHANNEL.end * channel :]
+        own[CHANNEL.kept] = own[CHANNEL.level]
     if read and quiet:
-        state[ORIGIN] = age
+        state[STATE.origin] = age
         return RESTART
     return KEEP
 
@@ -101,44 +102,45 @@ def watch(state: Floats, constants: Floats, age: float, values: Floats) -> float
 @lean_kernel
 def _has_stopped(constants: Floats, values: Floats) -> bool:
     under = over = False
-    for channel in range(int(constants[_CHANNELS])):
-        floor = constants[_RULES_HEAD + _RULES_STRIDE * channel + _FLOOR]
+    for channel in range(int(constants[_RULES.channels])):
+        floor = constants[_RULES.end + _LIMITS.end * channel + _LIMITS.floor]
         under, over = under or values[channel] < floor, over or values[channel] >= floor
     return under and not over
 
 
 @lean_kernel
-def _take(own: Floats, value: float, median: bool, running_in: bool) -> None:
-    own[_SEEN] = min(own[_SEEN] + 1.0, 4.0)
-    low, high = min(own[_OLDER], own[_NEWER]), max(own[_OLDER], own[_NEWER])
-    middle = value if own[_SEEN] < 3.0 else min(max(value, low), high)
-    own[LEVEL] = middle if median else value
-    own[_OLDER], own[_NEWER] = own[_NEWER], value
-    # The baseline starts from the first full median, so a bad first reading leaves no mark.
-    if running_in or own[_SEEN] <= 3.0:
-        own[BASELINE], own[_WEIGHT] = own[LEVEL], 0.0
+def _update_level(own: Floats, value: float, median: bool, running_in: bool) -> None:
+    own[CHANNEL.seen] = min(own[CHANNEL.seen] + 1.0, 4.0)
+    older, newer = own[CHANNEL.older], own[CHANNEL.newer]
+    low, high = min(older, newer), max(older, newer)
+    middle = value if own[CHANNEL.seen] < 3.0 else min(max(value, low), high)
+    own[CHANNEL.level] = middle if median else value
+    own[CHANNEL.older], own[CHANNEL.newer] = own[CHANNEL.newer], value
+    # The baseline starts from the first full median, so a bad first reading has no effect.
+    if running_in or own[CHANNEL.seen] <= 3.0:
+        own[CHANNEL.baseline], own[CHANNEL.weight] = own[CHANNEL.level], 0.0
 
 
 @lean_kernel
-def _follow(own: Floats, rise: float) -> None:
-    gap = max(own[LEVEL] - own[BASELINE], -_LARGEST_FALL * rise)
+def _update_baseline(own: Floats, rise: float) -> None:
+    gap = max(own[CHANNEL.level] - own[CHANNEL.baseline], -_LARGEST_FALL * rise)
     weight = 1.0 if gap > 0.0 else _FALLS_FASTER
-    own[BASELINE] += gap * weight / (own[_WEIGHT] + weight)
-    own[_WEIGHT] += 1.0
+    own[CHANNEL.baseline] += gap * weight / (own[CHANNEL.weight] + weight)
+    own[CHANNEL.weight] += 1.0
 
 
 @lean_kernel
 def _decide(state: Floats, age: float, raised: bool, needed: float) -> None:
-    active = state[ACTIVE] != 0.0
-    if raised and not active and state[STREAK] == 0.0:
-        state[ONSET_AGE] = 0.5 * (state[ORIGIN] + age)
-    state[STREAK] = state[STREAK] + 1.0 if raised != active else 0.0
-    if state[STREAK] >= needed:
-        state[ACTIVE], state[STREAK] = 1.0 - state[ACTIVE], 0.0
+    active = state[STATE.active] != 0.0
+    if raised and not active and state[STATE.streak] == 0.0:
+        state[STATE.onset_age] = 0.5 * (state[STATE.origin] + age)
+    state[STATE.streak] = state[STATE.streak] + 1.0 if raised != active else 0.0
+    if state[STATE.streak] >= needed:
+        state[STATE.active], state[STATE.streak] = 1.0 - state[STATE.active], 0.0
 
 
 class Watched(NamedTuple):
-    """What the detector made of each reading of one life."""
+    """The detector's output for each reading of one life."""
 
     verdicts: Floats
     active: Bools
@@ -163,6 +165,6 @@ def _watch_each(
 ) -> None:
     for index in range(len(ages)):
         rows[index, 0] = watch(state, constants, ages[index], values[index])
-        rows[index, 1] = state[ACTIVE]
+        rows[index, 1] = state[STATE.active]
         for channel in range(values.shape[1]):
             rows[index, 2 + channel] = level_of(state, channel)

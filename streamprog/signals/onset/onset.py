@@ -18,7 +18,7 @@ Age = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE, strict=True)]
 Readings = Annotated[int, Field(ge=1, le=100_000, strict=True)]
 
 SPREADS = (0.01, 5.0)
-"""The narrowest and the widest lifetime law."""
+"""The narrowest and the widest `Lifetime`."""
 
 
 class OnsetSpec(Schema):

@@ -18,10 +18,10 @@ from streamprog.signals.stage.schema import (
 )
 
 _DEFAULT_CHANNELS = 6
-_STRETCHES = 8
-"""Each life is cut into this many stretches, whose means trace its path with little noise."""
+_SEGMENTS = 8
+"""Each life is cut into this many segments, whose means trace its path with little noise."""
 _ROUNDING_ERROR = 0.7
-"""In steps. It lasts for many readings, so it weighs more than noise of its size."""
+"""In steps of a sensor's resolution. It persists, so it counts for more than noise of its size."""
 _INDEX_RIDGE = 0.3
 _READINGS_A_SIGNAL = 30
 
@@ -65,7 +65,7 @@ def learn_fusion(
 
 
 def _combined(path: Floats, weights: Floats) -> Floats:
-    """A path's channels, under weights for all readings or for each. Gaps are drawn across."""
+    """A path's channels, under weights for all readings or for each. Gaps are interpolated."""
     filled, places = path.copy(), np.arange(len(path))
     for column in np.flatnonzero(np.isnan(path).any(axis=0)):
         seen = ~np.isnan(path[:, column])
@@ -76,8 +76,8 @@ def _combined(path: Floats, weights: Floats) -> Floats:
 def _adapt_to_regimes(weights: Floats, paths: list[Floats], labels: list[Ints]) -> None:
     """Give each regime the least noisy weights that measure the same wear as the shared ones.
 
-    A sensor may be telling at full load and all noise at idle. What it tells in a regime shows in
-    its regression on the wear, which is known from the neighbouring readings.
+    A sensor may show wear at full load and only noise at idle. Its sensitivity in a regime is its
+    regression on the wear, which is estimated from the neighbouring readings.
     """
     wear = np.vstack([_neighbours(_combined(path, weights[0])) for path in paths])
     readings, regimes = np.vstack(paths), np.concatenate(labels)
@@ -124,21 +124,21 @@ def _wear_directions(paths: list[Floats], most: int) -> Floats:
 
 
 def _rises(path: Floats) -> Floats:
-    """Each stretch's mean less the mean of those before it, scaled to the noise of one reading.
+    """Each segment's mean less the mean of those before it, scaled to the noise of one reading.
 
     These contrasts have independent noise, and none holds the unit's own offset.
     """
-    stretches = np.array_split(path, min(_STRETCHES, len(path)))
+    segments = np.array_split(path, min(_SEGMENTS, len(path)))
     rises, before = [], 0
-    for earlier, stretch in pairwise(stretches):
+    for earlier, segment in pairwise(segments):
         before += len(earlier)
-        rise = _column_means(stretch, np.nan) - _column_means(path[:before], np.nan)
-        rises.append(np.nan_to_num(rise) / np.sqrt(1 / len(stretch) + 1 / before))
+        rise = _column_means(segment, np.nan) - _column_means(path[:before], np.nan)
+        rises.append(np.nan_to_num(rise) / np.sqrt(1 / len(segment) + 1 / before))
     return np.array(rises)
 
 
 def _index(paths: list[Floats], failed: Bools) -> Floats:
-    """The blend of the channels that rises most for how much it varies at failure."""
+    """The combination of channels that rises most for how much it varies at failure."""
     channels = paths[0].shape[1]
     if failed.sum() < 3 * channels:
         first_alone: Floats = np.eye(channels)[0]
@@ -163,7 +163,7 @@ def _second_moments(table: Floats) -> Floats:
 
 
 def _with_rounding(noise: Floats, readings: Floats) -> Floats:
-    """A coarse sensor that seldom ticks over looks noiseless, but is off by up to half a step."""
+    """A coarse sensor that seldom changes looks noiseless, but is off by up to half a step."""
     gaps = np.diff(np.sort(readings, axis=0), axis=0)
     steps = np.min(gaps, axis=0, where=gaps > 0, initial=np.inf)
     least = np.where(np.isfinite(steps), steps * _ROUNDING_ERROR, 0.0) ** 2
@@ -172,7 +172,7 @@ def _with_rounding(noise: Floats, readings: Floats) -> Floats:
 
 
 def _whitener(covariance: Floats, rows: int) -> Floats:
-    """A matrix that makes these columns independent, trusting correlations as `rows` allow."""
+    """A matrix that makes these columns independent, with more shrinkage for fewer `rows`."""
     scales = np.sqrt(np.diag(covariance))
     inverse_scales = np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0)
     variances, axes = np.linalg.eigh(covariance * np.outer(inverse_scales, inverse_scales))

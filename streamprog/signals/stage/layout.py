@@ -2,63 +2,38 @@
 
 import numpy as np
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.signals.stage.schema import StageDocument
 
-# The constants open with these numbers; those ending in _AT say where an array starts.
-(
-    SIGNALS,
-    COVARIATES,
-    SETTINGS,
-    CHANNELS,
-    LOG,
-    REGIMES,
-    RESPONDS,
-    BIN,
-    FUSE,
-    BASELINE,
-    NEW_UNTIL,
-    SMOOTHING_WEIGHT,
-    REGIMES_AT,
-    REFERENCE_AT,
-    RESPONSE_AT,
-    CENTRE_AT,
-    PRECISION_AT,
-    WEIGHTS_AT,
-    POPULATION_AT,
-    FUSION_STATE_AT,
-    BASELINE_STATE_AT,
-    SMOOTHING_STATE_AT,
-    STATE_SIZE,
-    _HEADER,
-) = range(24)
+# The constants: these four groups of numbers, and then the arrays.
+COUNT = fields("signals", "covariates", "settings", "channels", "regimes")
+OPTION = fields("log", "responds", "bin", "fuse", "baseline", "new_until", "smoothing", after=COUNT)
+ARRAY_AT = fields(
+    "regimes", "reference", "response", "centre", "precision", "weights", "population", after=OPTION
+)
+STATE_AT = fields("fusion", "baseline", "smoothing", "size", after=ARRAY_AT)
 
 _UNFUSED, WEIGHTED, _MEAN, RMS = range(4)
-_FUSE_CODES = {
-    None: _UNFUSED,
-    "channels": WEIGHTED,
-    "index": WEIGHTED,
-    "mean": _MEAN,
-    "rms": RMS,
-}
-BIN_NUMBER, BIN_AGE, BIN_READINGS, BIN_SUMS = range(4)
+_FUSE_CODES = {None: _UNFUSED, "channels": WEIGHTED, "index": WEIGHTED, "mean": _MEAN, "rms": RMS}
+BIN = fields("number", "age", "readings")
+"""The head of a state that bins. Each column's sum follows, and then each column's count."""
 
 
 def pack(document: StageDocument, signals: int, covariates: int) -> Floats:
     """The constants of both steps."""
     regimes, fusion, population = document.regimes, document.fusion, document.population_baseline
     channels = document.channel_count(signals)
-    header = np.zeros(_HEADER)
-    header[[SIGNALS, COVARIATES, CHANNELS]] = signals, covariates, channels
-    header[SETTINGS] = len(document.settings)
-    header[LOG] = document.transform == "log"
-    header[BIN] = document.bin or 0.0
-    header[FUSE] = _FUSE_CODES[document.fuse]
-    header[BASELINE] = document.baseline
-    header[SMOOTHING_WEIGHT] = 2.0 / (document.smoothing + 1.0)
-    header[FUSION_STATE_AT : STATE_SIZE + 1] = np.cumsum(
+    header = np.zeros(STATE_AT.end)
+    header[[COUNT.signals, COUNT.covariates, COUNT.channels]] = signals, covariates, channels
+    header[COUNT.settings] = len(document.settings)
+    header[OPTION.log] = document.transform == "log"
+    header[OPTION.bin] = document.bin or 0.0
+    header[OPTION.fuse] = _FUSE_CODES[document.fuse]
+    header[OPTION.baseline] = document.baseline
+    header[OPTION.smoothing] = 2.0 / (document.smoothing + 1.0)
+    header[STATE_AT.fusion : STATE_AT.size + 1] = np.cumsum(
         [
-            BIN_SUMS + 2 * (channels + covariates) if document.bin else 0,
+            BIN.end + 2 * (channels + covariates) if document.bin else 0,
             2 * signals if fusion else 0,
             2 * channels if population else 0,
             channels if document.smoothing > 1 else 0,
@@ -66,26 +41,17 @@ def pack(document: StageDocument, signals: int, covariates: int) -> Floats:
     )
     arrays: dict[int, Floats] = {}
     if regimes:
-        header[[REGIMES, RESPONDS]] = len(regimes.low), regimes.response is not None
-        arrays[REGIMES_AT] = np.hstack([regimes.low, regimes.high, regimes.means, regimes.gains])
-        arrays[REFERENCE_AT] = np.array(regimes.reference)
-        arrays[RESPONSE_AT] = np.array(regimes.response or [])
+        header[[COUNT.regimes, OPTION.responds]] = len(regimes.low), regimes.response is not None
+        boxes = [regimes.low, regimes.high]
+        arrays[ARRAY_AT.regimes] = np.hstack([*boxes, regimes.means, regimes.gains])
+        arrays[ARRAY_AT.reference] = np.array(regimes.reference)
+        arrays[ARRAY_AT.response] = np.array(regimes.response or [])
     if fusion:
-        arrays[CENTRE_AT] = np.array(fusion.centre)
-        arrays[PRECISION_AT] = np.array(fusion.precision)
-        arrays[WEIGHTS_AT] = np.array(fusion.weights or [])
+        arrays[ARRAY_AT.centre] = np.array(fusion.centre)
+        arrays[ARRAY_AT.precision] = np.array(fusion.precision)
+        arrays[ARRAY_AT.weights] = np.array(fusion.weights or [])
     if population:
-        header[NEW_UNTIL] = population.new_until
-        arrays[POPULATION_AT] = np.array(population.levels)
-    header[list(arrays)] = np.cumsum([_HEADER, *(array.size for array in arrays.values())])[:-1]
+        header[OPTION.new_until] = population.new_until
+        arrays[ARRAY_AT.population] = np.array(population.levels)
+    header[list(arrays)] = np.cumsum([len(header), *map(np.size, arrays.values())])[:-1]
     return np.concatenate([header, *(array.ravel() for array in arrays.values())])
-
-
-def initial_state(constants: Floats, age_known: bool) -> Floats:
-    state = np.zeros(int(constants[STATE_SIZE]))
-    state[int(constants[SMOOTHING_STATE_AT]) :] = np.nan
-    if constants[BASELINE]:
-        start, channels = int(constants[BASELINE_STATE_AT]), int(constants[CHANNELS])
-        state[start : start + channels] = constants[int(constants[POPULATION_AT]) :][:channels]
-        state[start + channels : start + 2 * channels] = 0.0 if age_known else constants[BASELINE]
-    return state

@@ -4,17 +4,7 @@ import math
 
 from streamprog.arrays import Floats
 from streamprog.compiled import inner_kernel, lean_kernel
-from streamprog.signals.stage.layout import (
-    COVARIATES,
-    LOG,
-    REFERENCE_AT,
-    REGIMES,
-    REGIMES_AT,
-    RESPONDS,
-    RESPONSE_AT,
-    SETTINGS,
-    SIGNALS,
-)
+from streamprog.signals.stage.layout import ARRAY_AT, COUNT, OPTION
 
 
 @lean_kernel
@@ -23,17 +13,17 @@ def normalise(state: Floats, constants: Floats, age: float, values: Floats) -> f
 
     The regime's number takes the place of the first setting, for `reduce` to read.
     """
-    signals = int(constants[SIGNALS])
-    if constants[LOG]:
+    signals = int(constants[COUNT.signals])
+    if constants[OPTION.log]:
         for signal in range(signals):
             values[signal] = math.log(values[signal]) if values[signal] > 0.0 else math.nan
-    if not constants[REGIMES]:
+    if not constants[COUNT.regimes]:
         return 0.0
-    first_setting = signals + int(constants[COVARIATES])
-    settings = values[first_setting : first_setting + int(constants[SETTINGS])]
+    first_setting = signals + int(constants[COUNT.covariates])
+    settings = values[first_setting : first_setting + int(constants[COUNT.settings])]
     width = 2 * (len(settings) + signals)
-    first_regime, nearest, least, matches = int(constants[REGIMES_AT]), 0, math.inf, 0
-    for number in range(int(constants[REGIMES])):
+    first_regime, nearest, least, matches = int(constants[ARRAY_AT.regimes]), 0, math.inf, 0
+    for number in range(int(constants[COUNT.regimes])):
         distance = _distance(constants[first_regime + number * width :], settings)
         if distance <= 1.0:
             matches += 1
@@ -42,8 +32,8 @@ def normalise(state: Floats, constants: Floats, age: float, values: Floats) -> f
     incomplete = False
     for setting in settings:
         incomplete |= math.isnan(setting)
-    if matches == 0 or (incomplete and (matches > 1 or constants[RESPONDS] > 0.0)):
-        # There is no telling how much of such a reading is wear, so none of it is used.
+    if matches == 0 or (incomplete and (matches > 1 or constants[OPTION.responds] > 0.0)):
+        # Wear cannot be separated from the regime in such a reading, so none of it is used.
         for signal in range(signals):
             values[signal] = math.nan
         return 1.0 if matches == 0 else 0.0
@@ -71,11 +61,11 @@ def _distance(regime: Floats, settings: Floats) -> float:
 
 @inner_kernel
 def _standardise(constants: Floats, regime: Floats, settings: Floats, values: Floats) -> None:
-    signals, count = int(constants[SIGNALS]), len(settings)
-    term = int(constants[RESPONSE_AT])
+    signals, count = int(constants[COUNT.signals]), len(settings)
+    term = int(constants[ARRAY_AT.response])
     for signal in range(signals):
         expected = regime[2 * count + signal]
-        if constants[RESPONDS]:
+        if constants[OPTION.responds]:
             for first in range(count):
                 expected += constants[term] * _place(regime, settings, first)
                 term += 1
@@ -85,5 +75,5 @@ def _standardise(constants: Floats, regime: Floats, settings: Floats, values: Fl
                     expected += constants[term] * product
                     term += 1
         gain = regime[2 * count + signals + signal]
-        reference = constants[int(constants[REFERENCE_AT]) + signal]
+        reference = constants[int(constants[ARRAY_AT.reference]) + signal]
         values[signal] = reference + gain * (values[signal] - expected)

@@ -6,30 +6,7 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.compiled import inner_kernel, lean_kernel
-from streamprog.signals.stage.layout import (
-    BASELINE,
-    BASELINE_STATE_AT,
-    BIN,
-    BIN_AGE,
-    BIN_NUMBER,
-    BIN_READINGS,
-    BIN_SUMS,
-    CENTRE_AT,
-    CHANNELS,
-    COVARIATES,
-    FUSE,
-    FUSION_STATE_AT,
-    LOG,
-    NEW_UNTIL,
-    PRECISION_AT,
-    REGIMES,
-    RMS,
-    SIGNALS,
-    SMOOTHING_STATE_AT,
-    SMOOTHING_WEIGHT,
-    WEIGHTED,
-    WEIGHTS_AT,
-)
+from streamprog.signals.stage.layout import ARRAY_AT, BIN, COUNT, OPTION, RMS, STATE_AT, WEIGHTED
 
 _USUAL_LEVEL_WEIGHT = 0.1
 _MAX_SWEEPS = 50
@@ -38,29 +15,29 @@ _MAX_SWEEPS = 50
 @lean_kernel
 def reduce(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     """Fuse, bin, subtract the baseline and smooth. Returns the result's age, or NaN for none."""
-    if constants[FUSE] and not _fuse(state[int(constants[FUSION_STATE_AT]) :], constants, values):
+    if constants[OPTION.fuse] and not _fuse(state, constants, values):
         return math.nan
-    if constants[BIN]:
+    if constants[OPTION.bin]:
         age = _bin(state, constants, age, values)
         if math.isnan(age):
             return age
-    channels = values[: int(constants[CHANNELS])]
-    if constants[BASELINE]:
-        _subtract_baseline(state[int(constants[BASELINE_STATE_AT]) :], constants, age, channels)
-    if constants[SMOOTHING_WEIGHT] < 1.0:
-        _smooth(state[int(constants[SMOOTHING_STATE_AT]) :], constants[SMOOTHING_WEIGHT], channels)
+    channels = values[: int(constants[COUNT.channels])]
+    if constants[OPTION.baseline]:
+        _subtract_baseline(state[int(constants[STATE_AT.baseline]) :], constants, age, channels)
+    if constants[OPTION.smoothing] < 1.0:
+        _smooth(state[int(constants[STATE_AT.smoothing]) :], constants[OPTION.smoothing], channels)
     return age
 
 
 @inner_kernel
 def _bin(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     """Add a reading to its bin. If that closes the bin before, give that bin's means and age."""
-    inputs = int(constants[CHANNELS] + constants[COVARIATES])
-    number = np.floor(age / constants[BIN])
-    closes = number != state[BIN_NUMBER] and state[BIN_READINGS] > 0.0
-    closed_age = state[BIN_AGE] if closes else math.nan
+    inputs = int(constants[COUNT.channels] + constants[COUNT.covariates])
+    number = np.floor(age / constants[OPTION.bin])
+    closes = number != state[BIN.number] and state[BIN.readings] > 0.0
+    closed_age = state[BIN.age] if closes else math.nan
     for column in range(inputs):
-        total, count = BIN_SUMS + column, BIN_SUMS + inputs + column
+        total, count = BIN.end + column, BIN.end + inputs + column
         value = values[column]
         if closes:
             values[column] = state[total] / state[count]
@@ -69,35 +46,39 @@ def _bin(state: Floats, constants: Floats, age: float, values: Floats) -> float:
             state[total] += value
             state[count] += 1.0
     if closes:
-        state[BIN_READINGS] = state[BIN_AGE] = 0.0
-    state[BIN_NUMBER] = number
-    state[BIN_READINGS] += 1.0
-    state[BIN_AGE] += (age - state[BIN_AGE]) / state[BIN_READINGS]
+        state[BIN.readings] = state[BIN.age] = 0.0
+    state[BIN.number] = number
+    state[BIN.readings] += 1.0
+    state[BIN.age] += (age - state[BIN.age]) / state[BIN.readings]
     return float(closed_age)
 
 
 @inner_kernel
 def _fuse(state: Floats, constants: Floats, values: Floats) -> bool:
     """Replace the signals by the channels. False if no signal of any use is present."""
-    signals, channels = int(constants[SIGNALS]), int(constants[CHANNELS])
-    usual, scratch = state[:signals], state[signals : 2 * signals]
-    centre = constants[int(constants[CENTRE_AT]) :]
-    if not _fill_in(usual, scratch, centre, constants[int(constants[PRECISION_AT]) :], values):
+    signals, channels = int(constants[COUNT.signals]), int(constants[COUNT.channels])
+    covariates = int(constants[COUNT.covariates])
+    own = state[int(constants[STATE_AT.fusion]) :]
+    usual, scratch = own[:signals], own[signals : 2 * signals]
+    centre = constants[int(constants[ARRAY_AT.centre]) :]
+    precision = constants[int(constants[ARRAY_AT.precision]) :]
+    if not _fill_in(usual, scratch, centre, precision, values):
         return False
-    if constants[FUSE] == WEIGHTED:
-        regime = values[signals + int(constants[COVARIATES])] if constants[REGIMES] else 0.0
-        skipped = int(regime) * channels * signals if 0.0 < regime < constants[REGIMES] else 0
-        weights = constants[int(constants[WEIGHTS_AT]) + skipped :]
+    if constants[OPTION.fuse] == WEIGHTED:
+        regime = values[signals + covariates] if constants[COUNT.regimes] else 0.0
+        skipped = int(regime) * channels * signals if 0.0 < regime < constants[COUNT.regimes] else 0
+        weights = constants[int(constants[ARRAY_AT.weights]) + skipped :]
         for channel in range(channels):
             total = 0.0
             for signal in range(signals):
                 total += weights[channel * signals + signal] * (values[signal] - centre[signal])
             scratch[channel] = total
     else:
-        scratch[0] = _plain_mean(values[:signals], constants[FUSE] == RMS, constants[LOG] > 0.0)
+        of_squares, logged = constants[OPTION.fuse] == RMS, constants[OPTION.log] > 0.0
+        scratch[0] = _plain_mean(values[:signals], of_squares, logged)
     for channel in range(channels):
         values[channel] = scratch[channel]
-    for covariate in range(int(constants[COVARIATES])):
+    for covariate in range(covariates):
         values[channels + covariate] = values[signals + covariate]
     return True
 
@@ -174,9 +155,9 @@ def _subtract_baseline(state: Floats, constants: Floats, age: float, channels: F
         count = len(channels) + channel
         if math.isnan(channels[channel]):
             continue
-        if state[count] == 0.0 and age > constants[NEW_UNTIL]:
-            state[count] = constants[BASELINE]
-        if state[count] < constants[BASELINE]:
+        if state[count] == 0.0 and age > constants[OPTION.new_until]:
+            state[count] = constants[OPTION.baseline]
+        if state[count] < constants[OPTION.baseline]:
             state[count] += 1.0
             state[channel] += (channels[channel] - state[channel]) / state[count]
         channels[channel] -= state[channel]

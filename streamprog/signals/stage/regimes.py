@@ -11,7 +11,7 @@ from streamprog.readings.history import History
 from streamprog.signals.stage.schema import CONSTANT_WITHIN, Regimes
 
 _GAP = 0.04
-"""Clusters are parted by an empty stretch of this share of a setting's range."""
+"""Clusters are separated by a gap of this share of a setting's range."""
 _MARGIN = 0.25
 """A box reaches this share of its width beyond the settings that were seen in it; twice as
 far if the signals do not respond to them, since nothing is then extrapolated."""
@@ -27,7 +27,7 @@ class _Readings(NamedTuple):
     lives: Ints
 
 
-class _Candidate(NamedTuple):
+class _RegimeFit(NamedTuple):
     regimes: Regimes
     cost: float
 
@@ -71,7 +71,7 @@ def _clusters(settings: Floats, rows: Ints, gaps: Floats) -> list[Ints]:
     return [rows]
 
 
-def _fit(readings: _Readings, groups: list[Ints], spans: Floats, responds: bool) -> _Candidate:
+def _fit(readings: _Readings, groups: list[Ints], spans: Floats, responds: bool) -> _RegimeFit:
     groups = sorted(groups, key=len, reverse=True)
     labels = np.empty(len(readings.lives), dtype=np.int64)
     for label, group in enumerate(groups):
@@ -92,7 +92,7 @@ def _fit(readings: _Readings, groups: list[Ints], spans: Floats, responds: bool)
         reference=means[0].tolist(),
         response=coefficients[len(groups) :].T.tolist() if responds else None,
     )
-    return _Candidate(regimes, cost)
+    return _RegimeFit(regimes, cost)
 
 
 def _boxes(
@@ -110,7 +110,7 @@ def _regress(design: Floats, regimes: int, readings: _Readings) -> tuple[Floats,
 
     The fit is to changes between a unit's successive readings, which are free of wear: a regime
     that worn units favour would otherwise be credited with their wear. The levels count just
-    enough to settle what the changes leave open.
+    enough to fix what the changes leave undetermined.
     """
     coefficients = np.zeros((design.shape[1], readings.signals.shape[1]))
     cost = 0.0
@@ -152,7 +152,7 @@ def _gains(residuals: Floats, groups: list[Ints], means: Floats) -> Floats:
     for signal, column in enumerate(residuals.T):
         spreads = [np.nanstd(column[g]) if np.isfinite(column[g]).any() else 0.0 for g in groups]
         if max(spreads) <= CONSTANT_WITHIN * np.abs(means[:, signal]).max():
-            # The settings fix this signal. What is left is rounding, which a gate would guard.
+            # The settings fix this signal. What is left is rounding, which would trip the gate.
             gains[:, signal] = 0.0
         elif min(spreads) > 1e-3 * max(spreads):
             enough = np.array([len(group) >= _READINGS_FOR_A_GAIN for group in groups])

@@ -15,12 +15,12 @@ CONSTANT_WITHIN = 1e-9
 """A signal that varies by less than this share of its size is taken to be constant."""
 
 
-class _Choices(Schema):
+class _StageOptions(Schema):
     transform: Literal["none", "log"] = "none"
     settings: Annotated[tuple[str, ...], Field(max_length=16)] = ()
     """The columns that describe how the unit is being run."""
     bin: Annotated[float, Field(gt=0)] | None = None
-    """Average the readings within each stretch of this much age."""
+    """Average the readings within each interval of this much age."""
     fuse: Fuse | None = None
     baseline: Annotated[int, Field(ge=0, strict=True)] = 0
     """Subtract the mean of this many first readings, or bins."""
@@ -34,7 +34,7 @@ class _Choices(Schema):
         return self
 
 
-class StageSpec(_Choices):
+class StageSpec(_StageOptions):
     """The `[stage]` table of a spec."""
 
     channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None
@@ -71,14 +71,14 @@ class Fusion(Schema):
 
 
 class PopulationBaseline(Schema):
-    """What stands in for the baseline of a unit that was not seen while it was new."""
+    """The baseline for a unit that was not seen while it was new."""
 
     levels: list[float]
     new_until: float
     """A unit first read beyond this age may be worn already."""
 
 
-class StageDocument(_Choices):
+class StageDocument(_StageOptions):
     """The `stage` key of a model file."""
 
     regimes: Regimes | None = None

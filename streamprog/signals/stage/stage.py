@@ -10,9 +10,9 @@ from streamprog.arrays import Floats, Ints
 from streamprog.compiled import Step, address_of, call_step, kernel
 from streamprog.errors import InputError
 from streamprog.readings.history import History
-from streamprog.signals.stage import layout as stage_layout
 from streamprog.signals.stage import normalise as stage_normalise
 from streamprog.signals.stage import reduce as stage_reduce
+from streamprog.signals.stage.layout import STATE_AT, pack
 from streamprog.signals.stage.schema import LEARNT_FUSIONS, StageDocument
 from streamprog.validation import validated
 
@@ -32,7 +32,7 @@ class Stage:
             raise InputError(f"stage: {fault}. A fit writes this part of a model: fit it again.")
         self.settings = stage.settings
         self.channel_names = _channel_names(stage, signals)
-        self.constants = stage_layout.pack(stage, len(signals), covariates)
+        self.constants = pack(stage, len(signals), covariates)
         self.has_own_units = stage.fuse in LEARNT_FUSIONS
         """Whether the channels are learnt combinations, with no counterpart in the user's units."""
         self._outputs = len(self.channel_names) + covariates
@@ -42,7 +42,14 @@ class Stage:
         self.reduce: Step | None = stage_reduce.reduce if len(self.initial_state()) else None
 
     def initial_state(self, age_known: bool = True) -> Floats:
-        return stage_layout.initial_state(self.constants, age_known)
+        state = np.zeros(int(self.constants[STATE_AT.size]))
+        state[int(self.constants[STATE_AT.smoothing]) :] = np.nan
+        if population := self.document.population_baseline:
+            # At an unknown age the population's baseline stays, as if its readings were all taken.
+            taken = [0 if age_known else self.document.baseline] * len(population.levels)
+            start = int(self.constants[STATE_AT.baseline])
+            state[start : start + 2 * len(taken)] = [*population.levels, *taken]
+        return state
 
     def to_channel(self, threshold: float, channel: int = 0) -> float:
         """A level in the user's units, as a unit with the population's baseline would show it."""
@@ -63,7 +70,7 @@ class Stage:
     def apply(self, history: History) -> History:
         """A raw history's channels and then its other columns, with no outlier gate.
 
-        Of those others, only the covariates outlast a stage that reduces.
+        Of those others, a stage that reduces keeps only the covariates.
         """
         ages, values = np.array(history.ages, float), np.array(history.values, float, order="C")
         state = self.initial_state(history.age_known)
@@ -79,13 +86,13 @@ class Stage:
             return np.zeros(np.shape(channels))
         if stage_states is None:
             return np.array(population.levels)[channels]
-        first = int(self.constants[stage_layout.BASELINE_STATE_AT])
+        first = int(self.constants[STATE_AT.baseline])
         return stage_states[np.arange(len(stage_states)), first + channels]
 
 
 def _channel_names(stage: StageDocument, signals: tuple[str, ...]) -> tuple[str, ...]:
     if stage.fuse == "channels":
-        # A family that reads them all reports its own blend of them, under the first name.
+        # A family that reads them all reports its own index of them, under the first name.
         return ("index", *(f"index{n + 1}" for n in range(1, stage.channel_count(len(signals)))))
     return (stage.fuse,) if stage.fuse and len(signals) > 1 else tuple(signals)
 

@@ -14,12 +14,13 @@ from streamprog import Fleet, InputError, StreamprogWarning
 from streamprog.models.families.noisy_normal_gamma import grid, steps
 from streamprog.models.families.noisy_normal_gamma.convergence import effective_draws, r_hat
 from streamprog.models.families.noisy_normal_gamma.family import NoisyNormalGamma
+from streamprog.models.families.noisy_normal_gamma.grid import STATE
 from streamprog.models.families.noisy_normal_gamma.sampler import Chains
 from streamprog.models.family import FAILED_BELOW, FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
 from streamprog.models.registry import fit_family, refit_family
 from streamprog.models.rul.rul import summarise
-from streamprog.models.wiener.filter import FILTER_SIZE, LOG_DETERMINANT, filter_step
+from streamprog.models.wiener.filter import FILTER, filter_step
 from streamprog.readings.history import History
 from tests.models.examples.noisy_normal_gamma import EXAMPLES
 from tests.models.suite import PROBABILITIES, examples_of, first
@@ -34,11 +35,11 @@ def test_each_node_is_the_shared_filter_however_long_the_history():
     readings = generator.normal(3.0 * ages, 4.0)
     (state,) = XIAO.states([History("a", ages, readings[:, None])])
     for node in (0, 33, grid.NODES - 1):
-        block, centre = np.zeros(FILTER_SIZE), state[grid.CENTRE]
+        block, centre = np.zeros(FILTER.end), state[STATE.centre]
         for gap, reading in zip(np.diff(ages, prepend=0.0), readings, strict=True):
             filter_step(block, reading, gap, gap, centre * grid.MULTIPLES[node])
-        *own, pending = state[node : grid.COUNT : grid.NODES]
-        own[LOG_DETERMINANT] += np.log(pending) + len(ages) * np.log(centre)
+        *own, pending = state[node : STATE.count : grid.NODES]
+        own[FILTER.log_determinant] += np.log(pending) + len(ages) * np.log(centre)
         assert own == pytest.approx(block, rel=1e-9)
 
 
@@ -76,7 +77,7 @@ def test_unit_at_the_end_of_its_grid_is_warned_of():
     with pytest.warns(StreamprogWarning, match="end of the range"):
         assert fleet["a"].posterior()["grid_edge_weight"] > 0.01
     assert "end of the range" in " ".join(
-        refit_family(wrong.family, fleet.family_states()).warnings
+        refit_family(wrong.family, fleet.model.family_states(fleet.export())).warnings
     )
 
 

@@ -106,7 +106,7 @@ def test_noisy_covariate_ties_states_to_every_parameter():
     fleet = fed(NOISY.model, NOISY.ages[:9], NOISY.fleet[0][0].values[:9])
     with pytest.raises(InputError, match="mu0"):
         fleet.adopt(changed(NOISY, mu0=0.7))
-    refitted = refit_family(NOISY.family, fleet.family_states())
+    refitted = refit_family(NOISY.family, fleet.model.family_states(fleet.export()))
     assert refitted.parameters == NOISY.family.parameters and "full refit" in refitted.warnings[0]
 
 

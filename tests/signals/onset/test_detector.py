@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamprog.signals.onset.detector import KEEP, ONSET_AGE, ORIGIN, PASSING, watch_life
+from streamprog.signals.onset.detector import KEEP, REPLACE, STATE, watch_life
 from streamprog.signals.onset.onset import Detector
 
 AGES = np.arange(600.0)
@@ -23,7 +23,7 @@ def wear(start, slope=0.02):
 def test_onset_is_confirmed_soon_and_dated_from_the_last_healthy_reading():
     life = watched(np.where(AGES >= 100, 1.0, 0.0)[:120])
     assert np.flatnonzero(life.active)[0] == 103
-    assert (life.state[ORIGIN], life.state[ONSET_AGE]) == (100.0, 100.5)
+    assert (life.state[STATE.origin], life.state[STATE.onset_age]) == (100.0, 100.5)
 
 
 def test_steady_wear_is_never_taken_back():
@@ -56,7 +56,7 @@ def test_hump_that_heals_ends_and_the_real_onset_gets_its_own_clock():
     assert life.active[200]
     assert not life.active[260:450].any()
     assert life.active[-1]
-    assert 450 < life.state[ORIGIN] < 470
+    assert 450 < life.state[STATE.origin] < 470
 
 
 def test_plateau_becomes_the_new_healthy_level_unless_it_is_above_the_ceiling():
@@ -68,7 +68,7 @@ def test_plateau_becomes_the_new_healthy_level_unless_it_is_above_the_ceiling():
 def test_unit_that_starts_above_the_ceiling_is_degrading_from_its_first_reading():
     life = watched(np.full(10, 2.0), ceiling=1.0)
     assert life.active[2:].all()
-    assert life.state[ORIGIN] == 0.0
+    assert life.state[STATE.origin] == 0.0
 
 
 @pytest.mark.parametrize("stopped", [slice(0, 1), slice(100, 105)])
@@ -99,7 +99,7 @@ def test_thinning_keeps_as_many_readings_however_densely_they_come():
         levels = np.maximum(np.linspace(-2.0, 2.0, count), 0.0)
         verdicts = watched(levels, step=0.1).verdicts
         kept.append(np.sum(verdicts == KEEP))
-        assert PASSING in verdicts
+        assert REPLACE in verdicts
     assert 15 <= kept[0] <= kept[1] <= 19
 
 
@@ -111,4 +111,4 @@ def test_verdicts_do_not_depend_on_the_units_of_age_or_level(levels, stretch, ga
     plain = watched(levels, rise=1.5)
     scaled = watched(levels * 2.0**gain, ages * 2.0**stretch, rise=1.5 * 2.0**gain)
     assert np.array_equal(plain.active, scaled.active)
-    assert scaled.state[ORIGIN] == plain.state[ORIGIN] * 2.0**stretch
+    assert scaled.state[STATE.origin] == plain.state[STATE.origin] * 2.0**stretch

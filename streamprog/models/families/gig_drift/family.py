@@ -13,27 +13,24 @@ from streamprog.errors import InputError
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.gig_drift import passage, steps
 from streamprog.models.families.gig_drift.gig import Gig, log_weight, moment, support
-from streamprog.models.families.gig_drift.steps import BLOCK
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Kernels,
-    Simulated,
-    Start,
-)
+from streamprog.models.families.gig_drift.steps import BLOCK, CONST, STATE
+from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 from streamprog.models.inference.paths import simulate_path
+from streamprog.models.wiener.steps import AT_START, RUNNING
 from streamprog.validation import Schema, validated
 
 
 class GigDriftParameters(Schema):
-    """A list holds one value a channel; a single number serves them all."""
+    """A list holds one value for each channel; a single number serves them all."""
 
     alpha: PositiveFloat | list[PositiveFloat]
     beta: PositiveFloat | list[PositiveFloat]
     kappa: PositiveFloat | list[PositiveFloat]
     phi: float | list[float] = 0.0
     tau: NonNegativeFloat = 0.0
+
+
+NAMES = tuple(GigDriftParameters.model_fields)
 
 
 class GigDrift(Family):
@@ -51,16 +48,16 @@ class GigDrift(Family):
         self.parameters = validated(GigDriftParameters, parameters, place).model_dump()
         self.context, self.channels = context, _count_channels(self.parameters, context)
         self.table = table = np.zeros((self.channels, BLOCK))
-        """The constants, one row a channel."""
-        for column, name in enumerate(("alpha", "beta", "kappa", "phi", "tau")):
+        """The constants, one row for each channel."""
+        for column, name in enumerate(NAMES):
             table[:, column] = self.parameters[name]
-        table[:, steps.DISPERSION] **= 2
-        table[:, steps.THRESHOLD] = context.thresholds or math.inf
-        table[:, steps.SPREAD] = context.spreads or 0.0
-        if not 1e-100 < table[:, : steps.PHI].min() <= table[:, : steps.PHI].max() < 1e100:
+        table[:, CONST.dispersion] **= 2
+        table[:, CONST.threshold] = context.thresholds or math.inf
+        table[:, CONST.spread] = context.spreads or 0.0
+        if not 1e-100 < table[:, : CONST.phi].min() <= table[:, : CONST.phi].max() < 1e100:
             raise InputError(f"{place} are too large or small to compute with. Check their units.")
         if self.channels > 1:
-            table[:, steps.TABULATE] = address_of(passage.tabulate)
+            table[:, CONST.tabulate] = address_of(passage.tabulate)
         self.constants = table.reshape(-1)
         tabulate = passage.tabulate if self.channels == 1 else passage.tabulate_first
         self.kernels = Kernels(steps.update, steps.crossed, tabulate)
@@ -71,9 +68,9 @@ class GigDrift(Family):
     def initial_state(self, start: Start) -> Floats:
         blocks, age_known = np.zeros((self.channels, BLOCK)), start != "unknown age"
         if age_known and self.context.start is not None:
-            blocks[:, [steps.AGE, steps.LEVEL, steps.PHASE]] = *self.context.start, steps.AT_START
+            blocks[:, [STATE.age, STATE.level, STATE.phase]] = *self.context.start, AT_START
         elif age_known:
-            blocks[:, steps.LEADS_IN] = 1.0
+            blocks[:, STATE.from_phi] = 1.0
         return blocks.reshape(-1)
 
     def condition(self, states: Floats) -> Condition:
@@ -84,10 +81,10 @@ class GigDrift(Family):
         for index, constants in enumerate(self.table):
             chosen = channel == index
             blocks = states[chosen, index * BLOCK : (index + 1) * BLOCK]
-            read = blocks[:, steps.PHASE] == steps.RUNNING
-            level[chosen] = np.where(read, blocks[:, steps.LEVEL], np.nan)
+            read = blocks[:, STATE.phase] == RUNNING
+            level[chosen] = np.where(read, blocks[:, STATE.level], np.nan)
             drift[chosen] = for_each_state(passage.fill_drift, blocks, constants, 1)[0]
-        threshold, fleet_drift = self.table[:, [steps.THRESHOLD, steps.ALPHA]][channel].T
+        threshold, fleet_drift = self.table[:, [CONST.threshold, CONST.alpha]][channel].T
         return Condition.degrading(level, threshold, drift, fleet_drift)._replace(channel=channel)
 
     def log_likelihood(self, states: Floats) -> Floats:
@@ -112,7 +109,7 @@ class GigDrift(Family):
             block, constants = state[at:], self.constants[at:]
             level, unseen = passage.last_known(block, constants)
             elapsed = np.asarray(horizons) + unseen + passage.unread_for(state, at)
-            gig, dispersion = steps.posterior(block, constants), constants[steps.DISPERSION]
+            gig, dispersion = steps.posterior(block, constants), constants[CONST.dispersion]
             rises = _rise_quantiles(gig, dispersion, elapsed, np.asarray(probabilities))
             bands.append(level + rises)
         return np.array(bands)
@@ -126,7 +123,7 @@ class GigDrift(Family):
     def _channel(
         self, constants: Floats, ages: Floats, generator: np.random.Generator
     ) -> tuple[Floats, float]:
-        alpha, beta, dispersion, phi, tau, threshold, spread = constants[: steps.SPREAD + 1]
+        alpha, beta, dispersion, phi, tau, threshold, spread = constants[: CONST.spread + 1]
         born, level = self.context.start or (-tau, phi)
         drift = generator.wald(alpha, beta)
         distance = threshold + spread * generator.standard_normal() - level

@@ -24,7 +24,7 @@ class Gig(NamedTuple):
 
 
 class Increments(NamedTuple):
-    """What a stretch of readings says about the drift."""
+    """The sufficient statistics of a run of readings."""
 
     steps: float
     span: float

@@ -2,7 +2,7 @@
 
 import math
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel, lean_kernel
 from streamprog.models.families.gig_drift.gig import (
     Gig,
@@ -15,38 +15,37 @@ from streamprog.models.families.gig_drift.gig import (
     scaled_log_normaliser,
     updated,
 )
-from streamprog.models.family import FAILED_SCORE, LARGEST_READING
+from streamprog.models.family import FAILED_SCORE
+from streamprog.models.wiener.filter import clipped
+from streamprog.models.wiener.steps import BLANK, RUNNING
 
-# The `Increments` from the first reading to the last, then these. LEADS_IN is 1 if the rise from
-# `phi` to the first reading shows the drift: not at an unknown age, nor from a known start.
-STEPS, SPAN, RISE, SCATTER, LOG_STEPS, FIRST_AGE, AGE, LEVEL, PHASE, LEADS_IN = range(10)
-BLOCK = 10
-BLANK, AT_START, RUNNING = 0.0, 1.0, 2.0
-
-ALPHA, BETA, DISPERSION, PHI, TAU, THRESHOLD, SPREAD, TABULATE = range(8)
-"""Constants, at the head of a block as long as the state's.
-
-Several channels call the one-channel `tabulate` by its address, so that it is compiled once.
-"""
+STATE = fields(*Increments._fields, "first_age", "age", "level", "phase", "from_phi")
+"""The increments run from the first reading to the last. `from_phi` is 1 if the rise from `phi` to
+the first reading is evidence of the drift: not at an unknown age, nor from a known start."""
+BLOCK: int = STATE.end
+CONST = fields("alpha", "beta", "dispersion", "phi", "tau", "threshold", "spread", "tabulate")
+"""At the head of a block as long as the state's. Several channels call the one-channel `tabulate`
+by its address, so that it is compiled once."""
 
 
 @lean_kernel
 def update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     errors = predicted = 0.0
     for at in range(0, len(state), BLOCK):
-        reading, block = values[at // BLOCK], state[at:]
+        reading, block, own = values[at // BLOCK], state[at:], constants[at:]
         if math.isnan(reading):
             continue
-        reading = min(max(reading, -LARGEST_READING), LARGEST_READING)
-        if block[PHASE] == BLANK or age <= block[AGE]:
-            block[FIRST_AGE] = age
+        reading = clipped(reading)
+        if block[STATE.phase] == BLANK or age <= block[STATE.age]:
+            block[STATE.first_age] = age
         else:
-            step = one_step(age - block[AGE], reading - block[LEVEL])
-            errors += _score(posterior(block, constants[at:]), step, constants[at + DISPERSION])
+            step = one_step(age - block[STATE.age], reading - block[STATE.level])
+            errors += _score(posterior(block, own), step, own[CONST.dispersion])
             predicted += 1.0
             run = joined(_own_run(block), step)
-            block[STEPS], block[SPAN], block[RISE], block[SCATTER], block[LOG_STEPS] = run
-        block[AGE], block[LEVEL], block[PHASE] = age, reading, RUNNING
+            block[STATE.steps], block[STATE.span], block[STATE.rise] = run.steps, run.span, run.rise
+            block[STATE.scatter], block[STATE.log_steps] = run.scatter, run.log_steps
+        block[STATE.age], block[STATE.level], block[STATE.phase] = age, reading, RUNNING
     return errors / math.sqrt(predicted)
 
 
@@ -60,34 +59,35 @@ def crossed(state: Floats, constants: Floats, _: float, __: Floats) -> float:
 
 @hot_kernel
 def has_crossed(block: Floats, constants: Floats) -> bool:
-    excess = block[LEVEL] - constants[THRESHOLD]
-    return bool(block[PHASE] == RUNNING and excess >= FAILED_SCORE * constants[SPREAD])
+    excess = block[STATE.level] - constants[CONST.threshold]
+    return bool(block[STATE.phase] == RUNNING and excess >= FAILED_SCORE * constants[CONST.spread])
 
 
 @hot_kernel
 def whole_run(block: Floats, constants: Floats) -> Increments:
-    """The readings, with the unseen stretch before the first if that counts."""
-    lead = constants[TAU] + block[FIRST_AGE]
-    if block[LEADS_IN] == 0.0 or block[PHASE] != RUNNING or lead <= 0.0:
+    """The readings, with the rise from `phi` to the first if `from_phi` is set."""
+    lead = constants[CONST.tau] + block[STATE.first_age]
+    if block[STATE.from_phi] == 0.0 or block[STATE.phase] != RUNNING or lead <= 0.0:
         return _own_run(block)
-    return joined(_own_run(block), one_step(lead, block[LEVEL] - block[RISE] - constants[PHI]))
+    rise = block[STATE.level] - block[STATE.rise] - constants[CONST.phi]
+    return joined(_own_run(block), one_step(lead, rise))
 
 
 @hot_kernel
 def prior(constants: Floats) -> Gig:
-    return gig_of(-0.5, constants[BETA] / constants[ALPHA] ** 2, constants[BETA])
+    return gig_of(-0.5, constants[CONST.beta] / constants[CONST.alpha] ** 2, constants[CONST.beta])
 
 
 @lean_kernel
 def posterior(block: Floats, constants: Floats) -> Gig:
-    return updated(prior(constants), whole_run(block, constants), constants[DISPERSION])
+    return updated(prior(constants), whole_run(block, constants), constants[CONST.dispersion])
 
 
 @lean_kernel
 def fill_log_likelihood(states: Floats, constants: Floats, rows: Floats) -> None:
     """One column a channel."""
     for at in range(0, states.shape[1], BLOCK):
-        before, dispersion = prior(constants[at:]), constants[at + DISPERSION]
+        before, dispersion = prior(constants[at:]), constants[at + CONST.dispersion]
         normaliser = scaled_log_normaliser(before)
         for unit in range(len(states)):
             state = states[unit]
@@ -110,7 +110,8 @@ def fill_expectations(blocks: Floats, constants: Floats, rows: Floats) -> None:
 
 @hot_kernel
 def _own_run(block: Floats) -> Increments:
-    return Increments(block[STEPS], block[SPAN], block[RISE], block[SCATTER], block[LOG_STEPS])
+    span, rise, scatter = block[STATE.span], block[STATE.rise], block[STATE.scatter]
+    return Increments(block[STATE.steps], span, rise, scatter, block[STATE.log_steps])
 
 
 @hot_kernel

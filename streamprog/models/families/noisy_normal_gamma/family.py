@@ -1,4 +1,4 @@
-"""The family as the engine and its users see it."""
+"""The `noisy-normal-gamma` family: its parameters, posterior, forecast and smoother."""
 
 import math
 import warnings
@@ -12,15 +12,9 @@ from streamprog.arrays import Floats
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.noisy_normal_gamma import grid, posterior, steps
+from streamprog.models.families.noisy_normal_gamma.grid import ROW_AT, STATE
 from streamprog.models.families.noisy_normal_gamma.smoother import smoothed_given_drift
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Kernels,
-    Simulated,
-    Start,
-)
+from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 from streamprog.models.inference.packed import Packed
 from streamprog.models.inference.paths import simulate_path
 from streamprog.models.rul.mixture import mixture_quantiles
@@ -28,8 +22,8 @@ from streamprog.models.wiener.steps import AT_START, RUNNING
 from streamprog.readings.history import History
 from streamprog.validation import Schema, validated
 
-EDGE_WEIGHT = 0.01
-OFF_THE_GRID = (
+_EDGE_WEIGHT = 0.01
+_OFF_THE_GRID = (
     "The ratio of noise to diffusion of {whose} lies at the end of the range that a state covers, "
     "so intervals may be off. Fit again and replay the history; for exact readings use "
     "normal-gamma."
@@ -83,24 +77,24 @@ class NoisyNormalGamma(Family):
         self.constants = np.array([*self.parameters.values(), *threshold])
 
     def structure(self) -> dict[str, Any]:
-        """No parameter is in it, since each state remembers where its own grid lies."""
+        """No parameter is in it, since each state stores the centre of its own grid."""
         return {"nodes": grid.NODES, "spacing": grid.SPACING} | self.context.structure()
 
     def initial_state(self, start: Start) -> Floats:
         state = grid.blank_state(self._centre)
         if start == "new unit" or (start == "known age" and self.context.start is not None):
-            state[grid.AGE], state[grid.INTERCEPT : grid.COUPLING] = self.context.origin()
-            state[grid.PHASE] = RUNNING if start == "new unit" else AT_START
+            state[STATE.age], state[ROW_AT.intercept : ROW_AT.coupling] = self.context.origin()
+            state[STATE.phase] = RUNNING if start == "new unit" else AT_START
         return state
 
     def condition(self, states: Floats) -> Condition:
         level, drift, _ = for_each_state(posterior.fill_condition, states, self.constants, 3)
         return Condition.degrading(level, self.context.threshold(0), drift, self.parameters["mu"])
 
-    def edge_weights(self, states: Floats) -> Floats:
-        """The weight of the heavier end of each unit's grid."""
-        rows = for_each_state(posterior.fill_condition, states, self.constants, 3)
-        return rows[2, :]
+    def grid_warnings(self, states: Floats) -> list[str]:
+        edges = for_each_state(posterior.fill_condition, states, self.constants, 3)[2]
+        count = int((edges > _EDGE_WEIGHT).sum())
+        return [_OFF_THE_GRID.format(whose=f"{count} of {len(states)} units")] if count else []
 
     def log_likelihood(self, states: Floats) -> Floats:
         return for_each_state(posterior.fill_log_likelihood, states, self.constants, 1).ravel()
@@ -108,15 +102,14 @@ class NoisyNormalGamma(Family):
     def posterior(self, state: Floats) -> dict[str, Any]:
         nodes, degrees = self._nodes(state)
         weight, edge = nodes.weight, max(nodes.weight[0], nodes.weight[-1])
-        if edge > EDGE_WEIGHT:
-            warnings.warn(OFF_THE_GRID.format(whose="this unit"), StreamprogWarning, stacklevel=3)
+        if edge > _EDGE_WEIGHT:
+            warnings.warn(_OFF_THE_GRID.format(whose="this unit"), StreamprogWarning, stacklevel=3)
         level, drift = weight @ nodes.level, weight @ nodes.drift
         by_level, by_drift = nodes.level - level, nodes.drift - drift
 
         def covariance(ratio: Floats, between: Floats) -> float:
             within = float(weight @ (ratio * nodes.diffusion))
-            tails = degrees / (degrees - 2.0) if degrees > 2.0 else math.inf
-            return (within and within * tails) + float(weight @ between)
+            return (within and within * _student_variance(degrees)) + float(weight @ between)
 
         moments = {
             "drift_mean": drift,
@@ -144,16 +137,15 @@ class NoisyNormalGamma(Family):
         nodes, degrees = self._nodes(Packed([history]).states(self)[0], least=1e-9)
         readings = np.array(history.values[:, 0])
         start = self.context.start if history.age_known else None
-        tails = degrees / (degrees - 2.0) if degrees > 2.0 else math.inf
         # Measured from the readings, so that the squares of a high level do not swamp the rest.
         offset, square = np.zeros((2, len(readings)))
         for node in (Nodes(*each) for each in zip(*nodes, strict=True)):
             path = smoothed_given_drift(history.ages, readings, start, float(node.noise))
             intercept, coupling, ratio = path
             own = intercept + coupling * node.drift - readings
-            variance = (ratio + coupling**2 * node.drift_ratio) * node.diffusion * tails
+            variance = (ratio + coupling**2 * node.drift_ratio) * node.diffusion
             offset += node.weight * own
-            square += node.weight * (own**2 + variance)
+            square += node.weight * (own**2 + variance * _student_variance(degrees))
         return readings + offset, np.sqrt(square - offset**2)
 
     def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated:
@@ -177,3 +169,7 @@ class NoisyNormalGamma(Family):
         columns = columns[:, columns[0] >= least]
         columns[0] /= columns[0].sum()
         return Nodes(*columns), degrees
+
+
+def _student_variance(degrees: float) -> float:
+    return degrees / (degrees - 2.0) if degrees > 2.0 else math.inf

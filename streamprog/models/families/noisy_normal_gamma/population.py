@@ -25,7 +25,7 @@ _GOOD_R_HAT, _GOOD_DRAWS = 1.01, 400.0
 
 
 @dataclass(frozen=True)
-class Population:
+class PopulationPosterior:
     """`log_prior` takes the coordinates of `priors.encode`."""
 
     states: Floats
@@ -68,7 +68,7 @@ class Population:
 
     def _deviations(self, mode: Maximum) -> Floats:
         """Rough, in the sampler's coordinates: its warm-up does the rest."""
-        errors, values = self.search().standard_errors(mode), mode.parameters
+        errors, values = mode.search.standard_errors(mode), mode.parameters
         drift = errors.get("mu") or (values["kappa"] * values["u_eta"] * len(self.states)) ** -0.5
         logs = [(errors.get(name) or values[name]) / values[name] for name in NAMES[1:]]
         return np.array([drift, *np.minimum(logs, 1.0)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.models.families.noisy_normal_gamma.posterior import NAMES
-from streamprog.models.inference.estimation import Axis, Parameters, log_axis
+from streamprog.models.inference.estimation import Axis, Parameters
 from streamprog.models.wiener.scales import Scales
 
 LEAST_SHAPE, MOST_SHAPE = 0.5, 1e5
@@ -71,5 +71,5 @@ def axes_about(start: Parameters, typical: Parameters, drift: float) -> list[Axi
             low, high = 1e-6 * typical[name], 1e12 * typical[name]
         elif name.startswith("v_"):
             low, high = LEAST_SHAPE, MOST_SHAPE
-        axes.append(log_axis(name, start[name], low, high))
+        axes.append(Axis.log(name, start[name], low, high))
     return axes

@@ -1,8 +1,8 @@
 """Metropolis-Hastings chains over a few smooth coordinates.
 
-Steps take turns. One proposes a fresh draw from a Student distribution fitted to the posterior,
-which crosses it in one move where it is nearly normal. The next is a random walk, which keeps a
-chain moving in the long tails where it is not.
+Two kinds of step alternate. An independence step proposes from a Student distribution fitted to
+the posterior, and mixes fast where that is nearly normal. A random-walk step keeps a chain moving
+in the long tails where it is not.
 """
 
 import math
@@ -30,7 +30,7 @@ class Chains:
     ) -> None:
         self._log_density, self._generators = log_density, np.random.default_rng(seed).spawn(chains)
         self._centre, self._factor = mode, np.diag(deviations)
-        # Started apart, so that R-hat can tell whether they have met.
+        # Started apart, so that R-hat can tell whether they have converged.
         starts = [generator.normal(mode, deviations) for generator in self._generators]
         self._points = [at if math.isfinite(log_density(at)) else mode for at in starts]
         for steps in _WARM_UP:
@@ -39,18 +39,18 @@ class Chains:
     def run(self, steps: int) -> Floats:
         """The next draws, indexed [chain, step, coordinate]."""
         draws = np.empty((len(self._points), steps, len(self._centre)))
-        in_chunks(lambda chain: self._walk(chain.start, draws[chain.start]), len(draws), 1)
+        in_chunks(lambda chain: self._run_chain(chain.start, draws[chain.start]), len(draws), 1)
         self._points = list(draws[:, -1])
         return draws
 
     def _adapt(self, draws: Floats) -> None:
-        # Reckoned in the old proposal's terms, a little of which keeps the new one from collapsing.
+        # Whitened by the old proposal, a little of which is added so that the new is not singular.
         white = np.linalg.solve(self._factor, (draws - draws.mean(axis=0)).T)
         covariance = white @ white.T / len(draws) + 0.02 * np.eye(len(white))
         self._centre = draws.mean(axis=0)
         self._factor = self._factor @ np.linalg.cholesky(covariance)
 
-    def _walk(self, chain: int, draws: Floats) -> None:
+    def _run_chain(self, chain: int, draws: Floats) -> None:
         generator, point, size = self._generators[chain], self._points[chain], draws.shape[1]
         moves = generator.standard_normal(draws.shape)
         moves[::2] /= np.sqrt(generator.chisquare(_DEGREES, (len(moves[::2]), 1)) / _DEGREES)

@@ -7,14 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamprog.errors import InputError
-from streamprog.models.family import LARGEST_READING
-from streamprog.models.inference.estimation import (
-    Axis,
-    Parameters,
-    Search,
-    log_axis,
-    relative_log_axis,
-)
+from streamprog.models.inference.estimation import Axis, Parameters, Search
+from streamprog.readings.frame import MAX_MAGNITUDE
 from streamprog.readings.history import History
 
 COVARIATE_NAMES = ("eta", "mu_H", "sigma_H2", "R")
@@ -55,10 +49,10 @@ class CovariateScales:
         """The stationary variance stays near the readings' own, even if each unit's is fixed."""
         variance, centre = self.deviation**2, (start["mu_H"] - self.mean) / self.deviation
         return [
-            log_axis("eta", start["eta"], 1e-6 / self.span, 10.0 / self.step),
+            Axis.log("eta", start["eta"], 1e-6 / self.span, 10.0 / self.step),
             Axis("mu_H", centre, -3.0, 3.0, lambda x, _: self.mean + x * self.deviation),
-            log_axis("R", start["R"], 1e-6 * variance, variance),
-            relative_log_axis(
+            Axis.log("R", start["R"], 1e-6 * variance, variance),
+            Axis.relative(
                 "sigma_H2", start, lambda known: 2.0 * known["eta"] * self._own(known), 0.3, 3.0
             ),
         ]
@@ -67,21 +61,21 @@ class CovariateScales:
         return float(max(self.deviation**2 - known["R"], 0.05 * self.deviation**2))
 
 
-def without_wild_readings(histories: Sequence[History]) -> tuple[list[History], list[str]]:
+def without_fault_codes(histories: Sequence[History]) -> tuple[list[History], list[str]]:
     """A sensor's code for a fault, such as 9999, would swamp the covariate's real variation."""
     values = np.concatenate([each.values[:, 1] for each in histories])
-    values = values[np.abs(values) < LARGEST_READING]
+    values = values[np.abs(values) < MAX_MAGNITUDE]
     if not len(values):
         raise InputError(
             "the covariate has no readings. Check its column, or use a family without one."
         )
     low, high = np.quantile(values, [0.05, 0.95])
-    reach = 20.0 * (high - low) or LARGEST_READING
+    reach = 20.0 * (high - low) or MAX_MAGNITUDE
     kept, count = [], 0
     for history in histories:
-        wild = np.abs(history.values[:, 1] - 0.5 * (low + high)) > reach
-        count += int(wild.sum())
-        blanked = np.where(wild[:, None] & [False, True], np.nan, history.values)
+        faulty = np.abs(history.values[:, 1] - 0.5 * (low + high)) > reach
+        count += int(faulty.sum())
+        blanked = np.where(faulty[:, None] & [False, True], np.nan, history.values)
         kept.append(replace(history, values=blanked))
     note = f"Covariate readings far outside {low:.4g} to {high:.4g} were taken as missing: {count}."
     return kept, [note] if count else []
@@ -96,7 +90,7 @@ def fit_covariate(
         return guess
     best = Search(log_likelihood, scales.axes(guess), {"R": 0.0} | held).maximise()
     if "R" not in held:
-        # Noise hides memory, so the process behind noisy readings is slower than it looks.
+        # Noise lowers the autocorrelation, so the true process is slower than its readings look.
         slower = {name: 0.5 * best.parameters[name] for name in ("eta", "sigma_H2")}
         guess = best.parameters | slower | {"R": 0.1 * scales.deviation**2}
         noisy = Search(log_likelihood, scales.axes(guess), held).maximise()

@@ -2,7 +2,7 @@
 
 Exposure is the integral of the rate of wear, in units of the rate at the covariate's mean. Its
 variance is a double integral of expm1(covariance of the log rates). Each power in that series fades
-exponentially with the lag, so one running sum for each turns the double integral into a march.
+exponentially with the lag, so one running sum for each makes it a single pass over time.
 """
 
 import math
@@ -10,25 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel, inner_kernel, kernel
-from streamprog.models.families.ou_covariate import state as at
-from streamprog.models.families.ou_covariate.state import log_effect
+from streamprog.models.families.ou_covariate.state import CONST, STATE, log_effect
 from streamprog.models.wiener.clock import Clock, ahead
 from streamprog.models.wiener.steps import unit_clock
 
-# A row of the march. FROM_NOW is the clock's advance since the last reading of anything, and
-# WITH_DRIFT the covariance of the exposure with the drift. The running sums follow.
-_HORIZON, _FROM_NOW, _MEAN, _VARIANCE, _WITH_DRIFT, _SUMS = range(6)
+_ROW = fields("horizon", "from_now", "mean", "variance", "with_drift", "sums")
+"""The exposure up to one horizon. `from_now` is the clock's advance since the last reading of
+anything, and `with_drift` a covariance. The running sums fill the rest of the row."""
 
 
-def _stops(spacing: float) -> Floats:
+def _horizons(spacing: float) -> Floats:
     """In typical RULs: close together about 1, and out to e^40 either way."""
     stops: Floats = np.exp(3.0 * np.sinh(np.arange(-8.0, 10.0, spacing) / 3.0))
     return stops
 
 
-_FEW_STOPS, _MANY_STOPS = _stops(0.15), _stops(0.02)
+_FEW_HORIZONS, _MANY_HORIZONS = _horizons(0.15), _horizons(0.02)
 
 
 class Exposure(NamedTuple):
@@ -43,26 +42,26 @@ class Exposure(NamedTuple):
 
 
 @kernel
-def march(state: Floats, constants: Floats, typical: float, fine: bool) -> Floats:
+def integrate(state: Floats, constants: Floats, typical: float, fine: bool) -> Floats:
     """The rows that `exposure_by` reads, most accurate at horizons near `typical`."""
-    stops, clock = _MANY_STOPS if fine else _FEW_STOPS, unit_clock(state, constants)
-    variance = max(constants[at.STATIONARY_VARIANCE], state[at.COVARIATE_VARIANCE])
-    strength, terms = constants[at.BETA] ** 2 * variance, 1
+    stops, clock = _MANY_HORIZONS if fine else _FEW_HORIZONS, unit_clock(state, constants)
+    variance = max(constants[CONST.variance], state[STATE.covariate_variance])
+    strength, terms = constants[CONST.beta] ** 2 * variance, 1
     size, enough = strength, (1e-7 if fine else 1e-3) * math.expm1(strength)
     while size * strength / (terms + 1) > enough or terms < strength:
         terms += 1
         size *= strength / terms
     # The last row is scratch.
-    rows = np.empty((len(stops) + 2, _SUMS + terms))
-    first, pending = rows[0], state[at.EXPOSURE] / constants[at.USUAL_RATE]
-    first[_HORIZON], first[_FROM_NOW], first[_MEAN] = 0.0, 0.0, pending
-    first[_VARIANCE] = pending * pending * math.expm1(state[at.EXPOSURE_VARIANCE])
-    first[_WITH_DRIFT] = pending * state[at.EXPOSURE_WITH_DRIFT]
+    rows = np.empty((len(stops) + 2, _ROW.sums + terms))
+    first, pending = rows[0], state[STATE.exposure] / constants[CONST.usual_rate]
+    first[_ROW.horizon], first[_ROW.from_now], first[_ROW.mean] = 0.0, 0.0, pending
+    first[_ROW.variance] = pending * pending * math.expm1(state[STATE.exposure_variance])
+    first[_ROW.with_drift] = pending * state[STATE.exposure_with_drift]
     for term in range(terms):
-        pending *= constants[at.BETA] * state[at.EXPOSURE_WITH_COVARIATE] / (term + 1)
-        first[_SUMS + term] = pending
+        pending *= constants[CONST.beta] * state[STATE.exposure_with_covariate] / (term + 1)
+        first[_ROW.sums + term] = pending
     for stop in range(len(stops)):
-        _stride(state, constants, clock, rows[stop], typical * stops[stop], rows[stop + 1])
+        _advance_row(state, constants, clock, rows[stop], typical * stops[stop], rows[stop + 1])
     return rows
 
 
@@ -73,42 +72,41 @@ def exposure_by(
     low, high = 0, len(rows) - 1
     while high - low > 1:
         middle = (low + high) >> 1
-        low, high = (middle, high) if rows[middle, _HORIZON] <= horizon else (low, middle)
+        low, high = (middle, high) if rows[middle, _ROW.horizon] <= horizon else (low, middle)
     row = rows[-1]
-    _stride(state, constants, clock, rows[low], horizon, row)
-    advance, mean = state[at.ADVANCE] + row[_FROM_NOW], row[_MEAN]
-    deviation = math.sqrt(math.log1p(row[_VARIANCE] / mean / mean))
+    _advance_row(state, constants, clock, rows[low], horizon, row)
+    advance, mean = state[STATE.advance] + row[_ROW.from_now], row[_ROW.mean]
+    deviation = math.sqrt(math.log1p(row[_ROW.variance] / mean / mean))
     if not 0.0 < deviation < math.inf:
         return Exposure(advance, mean, 0.0, 0.0)
-    return Exposure(advance, mean, deviation, row[_WITH_DRIFT] / (mean * deviation))
+    return Exposure(advance, mean, deviation, row[_ROW.with_drift] / (mean * deviation))
 
 
 @inner_kernel
-def _stride(
+def _advance_row(
     state: Floats, constants: Floats, clock: Clock, before: Floats, horizon: float, after: Floats
 ) -> None:
-    """On to `horizon`, with the rate of wear held as it is halfway, and its memory exact."""
-    beta, eta, stationary = constants[at.BETA], constants[at.ETA], constants[at.STATIONARY_VARIANCE]
-    memory = math.exp(-0.5 * eta * (before[_HORIZON] + horizon))
-    variance = stationary + (state[at.COVARIATE_VARIANCE] - stationary) * memory * memory
+    """Integrate on to `horizon`, with the midpoint rate of wear and exact autocorrelation."""
+    beta, eta, stationary = constants[CONST.beta], constants[CONST.eta], constants[CONST.variance]
+    memory = math.exp(-0.5 * eta * (before[_ROW.horizon] + horizon))
+    variance = stationary + (state[STATE.covariate_variance] - stationary) * memory * memory
     strength = beta * beta * variance
-    effect = log_effect(constants, (state[at.COVARIATE] - constants[at.USUAL]) * memory)
-    after[_HORIZON], after[_FROM_NOW] = horizon, ahead(clock, horizon)[0]
-    added = (after[_FROM_NOW] - before[_FROM_NOW]) * math.exp(effect + 0.5 * strength)
-    after[_MEAN] = before[_MEAN] + added
-    after[_WITH_DRIFT] = (
-        before[_WITH_DRIFT] + added * memory * beta * state[at.COVARIATE_WITH_DRIFT]
-    )
+    effect = log_effect(constants, (state[STATE.covariate] - constants[CONST.usual]) * memory)
+    after[_ROW.horizon], after[_ROW.from_now] = horizon, ahead(clock, horizon)[0]
+    added = (after[_ROW.from_now] - before[_ROW.from_now]) * math.exp(effect + 0.5 * strength)
+    after[_ROW.mean] = before[_ROW.mean] + added
+    with_drift = added * memory * beta * state[STATE.covariate_with_drift]
+    after[_ROW.with_drift] = before[_ROW.with_drift] + with_drift
 
-    lag = eta * (horizon - before[_HORIZON]) + 1e-100
+    lag = eta * (horizon - before[_ROW.horizon]) + 1e-100
     fall, lost, size, grown = -math.expm1(-lag), 0.0, added, 0.0
-    for place in range(_SUMS, len(before)):
-        power = place - _SUMS + 1
+    for place in range(_ROW.sums, len(before)):
+        power = place - _ROW.sums + 1
         lost, size = lost + fall * (1.0 - lost), size * strength / power
         across, within = _shares(power * lag, lost)
         grown += 2.0 * before[place] * across + size * within
         after[place] = before[place] * (1.0 - lost) + size * across
-    after[_VARIANCE] = before[_VARIANCE] + added * grown
+    after[_ROW.variance] = before[_ROW.variance] + added * grown
 
 
 @hot_kernel

@@ -1,4 +1,4 @@
-"""The family as the engine and its users see it."""
+"""The `ou-covariate` family: its states, posterior and forecast."""
 
 import math
 from collections.abc import Mapping
@@ -11,20 +11,13 @@ from streamprog.arrays import Floats
 from streamprog.models.cores import for_each_state
 from streamprog.models.families.adaptive_drift import AdaptiveDrift
 from streamprog.models.families.ou_covariate import passage, steps
-from streamprog.models.families.ou_covariate import state as at
 from streamprog.models.families.ou_covariate.parameters import OuCovariateParameters
 from streamprog.models.families.ou_covariate.simulation import simulate_unit
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Kernels,
-    Simulated,
-    Start,
-)
+from streamprog.models.families.ou_covariate.state import STATE
+from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 from streamprog.models.rul.mixture import mixture_quantiles
 from streamprog.models.wiener import steps as wiener
-from streamprog.models.wiener.filter import INTERCEPT
+from streamprog.models.wiener.filter import FILTER
 from streamprog.validation import validated
 
 _SCORES = np.linspace(-5.0, 5.0, 401)
@@ -54,7 +47,7 @@ class OuCovariate(Family):
             {**clock, **drift, "sigma2_eps": 0.0}, replace(context, typical_life=self._life)
         )
         own = [given.beta, given.eta, given.mu_H, given.stationary_variance, given.R]
-        own += [given.usual_rate, given.wild, given.covariate_timing == "end"]
+        own += [given.usual_rate, given.outlier_limit, given.covariate_timing == "end"]
         self.constants = np.concatenate([self.wiener_part.constants, own])
 
     def structure(self) -> dict[str, Any]:
@@ -66,40 +59,41 @@ class OuCovariate(Family):
         return OuCovariate(self.parameters | {"mu_H": mean}, self.context)
 
     def initial_state(self, start: Start) -> Floats:
-        state = np.zeros(at.STATE_SIZE)
-        state[: wiener.STATE_SIZE] = self.wiener_part.initial_state(start)
-        state[at.COVARIATE] = self._given.mu_H
-        state[at.COVARIATE_VARIANCE] = self._given.stationary_variance
+        state = np.zeros(STATE.end)
+        state[: wiener.STATE.end] = self.wiener_part.initial_state(start)
+        state[STATE.covariate] = self._given.mu_H
+        state[STATE.covariate_variance] = self._given.stationary_variance
         return state
 
     def condition(self, states: Floats) -> Condition:
         drift, _, fleet_drift, rate = for_each_state(steps.fill_moments, states, self.constants, 4)
-        level = np.where(states[:, wiener.PHASE] == wiener.RUNNING, _level(states.T, drift), np.nan)
+        running = states[:, wiener.STATE.phase] == wiener.RUNNING
+        level = np.where(running, _level(states.T, drift), np.nan)
         threshold = self.context.threshold(0)
         return Condition.degrading(level, threshold, drift * rate, fleet_drift * rate)
 
     def log_likelihood(self, states: Floats) -> Floats:
         """Of the level's readings and the covariate's together."""
-        exact = self.wiener_part.log_likelihood(states[:, : wiener.STATE_SIZE])
-        total: Floats = exact + states[:, at.OTHER_EVIDENCE]
+        exact = self.wiener_part.log_likelihood(states[:, : wiener.STATE.end])
+        total: Floats = exact + states[:, STATE.other_evidence]
         return total
 
     def posterior(self, state: Floats) -> dict[str, Any]:
         drift, variance = for_each_state(steps.fill_moments, state[None], self.constants, 4)[:2, 0]
-        exposure, tilt = state[at.EXPOSURE], state[at.EXPOSURE_WITH_DRIFT]
-        square = ((drift + 2.0 * tilt) ** 2 + variance) * math.exp(state[at.EXPOSURE_VARIANCE])
+        exposure, tilt = state[STATE.exposure], state[STATE.exposure_with_drift]
+        square = ((drift + 2.0 * tilt) ** 2 + variance) * math.exp(state[STATE.exposure_variance])
         unread = max(square - (drift + tilt) ** 2, 0.0) * exposure**2
         moments = {
             "drift_mean": drift,
             "drift_var": variance,
-            "covariate_mean": state[at.COVARIATE],
-            "covariate_var": state[at.COVARIATE_VARIANCE],
-            "covariate_drift_cov": state[at.COVARIATE_WITH_DRIFT],
+            "covariate_mean": state[STATE.covariate],
+            "covariate_var": state[STATE.covariate_variance],
+            "covariate_drift_cov": state[STATE.covariate_with_drift],
             "level_mean": _level(state, drift),
-            "level_var": unread + self._given.sigma2 * state[at.ADVANCE],
+            "level_var": unread + self._given.sigma2 * state[STATE.advance],
         }
-        if state[wiener.HIDDEN_AGE]:
-            moments["assumed_age"] = state[wiener.AGE] + state[wiener.HIDDEN_AGE]
+        if state[wiener.STATE.hidden_age]:
+            moments["assumed_age"] = state[wiener.STATE.age] + state[wiener.STATE.hidden_age]
         return {name: float(value) for name, value in moments.items()}
 
     def forecast(self, state: Floats, horizons: Floats, probabilities: Floats) -> Floats:
@@ -107,7 +101,7 @@ class OuCovariate(Family):
         passage.fill_rises(np.array(state), self.constants, np.array(horizons, np.float64), rises)
         advance, mean, deviation, tilt, drift, variance = rises.T[..., None]
         exposure = mean * np.exp(deviation * (_SCORES - 0.5 * deviation))
-        centres = state[INTERCEPT] + (drift + tilt * _SCORES) * exposure
+        centres = state[FILTER.intercept] + (drift + tilt * _SCORES) * exposure
         rest = np.maximum(variance - tilt**2, 0.0)
         scales = np.sqrt(rest * exposure**2 + self._given.sigma2 * advance)
         weights = np.exp(-0.5 * _SCORES**2)
@@ -127,4 +121,5 @@ class OuCovariate(Family):
 
 def _level(state: Floats, drift: Any) -> Any:
     """The last reading, and what the exposure since then is expected to have added."""
-    return state[INTERCEPT] + (drift + state[at.EXPOSURE_WITH_DRIFT]) * state[at.EXPOSURE]
+    rise = (drift + state[STATE.exposure_with_drift]) * state[STATE.exposure]
+    return state[FILTER.intercept] + rise

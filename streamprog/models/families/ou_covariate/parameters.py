@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
-from streamprog.models.family import LARGEST_READING
+from streamprog.readings.frame import MAX_MAGNITUDE
 from streamprog.validation import Schema
 
 STRONGEST_EFFECT = 6.0
@@ -38,10 +38,10 @@ class OuCovariateParameters(Schema):
         return self.usual_rate * math.exp(0.5 * self.beta**2 * self.stationary_variance)
 
     @property
-    def wild(self) -> float:
-        """So far from the mean that it is both incredible and worth a thousandfold rate of wear."""
-        incredible = 8.0 * math.sqrt(self.stationary_variance + self.R)
-        return max(incredible, 7.0 / (abs(self.beta) + 7.0 / LARGEST_READING))
+    def outlier_limit(self) -> float:
+        """The distance from the mean that is over 8 deviations and multiplies wear 1,000-fold."""
+        improbable = 8.0 * math.sqrt(self.stationary_variance + self.R)
+        return max(improbable, 7.0 / (abs(self.beta) + 7.0 / MAX_MAGNITUDE))
 
     @model_validator(mode="after")
     def _rates_can_be_computed(self) -> Self:

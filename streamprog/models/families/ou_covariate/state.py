@@ -1,44 +1,50 @@
 """A unit's state and the family's constants, each of which extends that of `wiener.steps`.
 
-The Wiener filter takes every step whose exposure is known exactly, and holds no prior. What the
-other steps say of the drift is kept beside it as one normal factor, so that the prior stays out of
-that too. The drift, the covariate and the log of the pending exposure are taken as jointly normal.
+The Wiener filter takes every step whose exposure is known exactly, and holds no prior. The
+other steps' likelihood for the drift is kept beside it as one normal factor, also without the
+prior. The drift, the covariate and the log of the pending exposure are taken as jointly normal.
 """
 
 import math
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel, inner_kernel
 from streamprog.models.wiener import steps as wiener
 
-_AT = wiener.STATE_SIZE
-FACTOR_PRECISION, FACTOR_SHIFT = _AT, _AT + 1
-COVARIATE, COVARIATE_VARIANCE, COVARIATE_WITH_DRIFT = range(_AT + 2, _AT + 5)
-# Pending since the level was last read: the clock's advance, and the expected exposure.
-ADVANCE, EXPOSURE = _AT + 5, _AT + 6
-# Of the log of that exposure: its variance, and its covariances.
-EXPOSURE_VARIANCE, EXPOSURE_WITH_COVARIATE, EXPOSURE_WITH_DRIFT = range(_AT + 7, _AT + 10)
-OTHER_EVIDENCE = _AT + 10
-"""The part of the log-likelihood that the Wiener filter does not hold."""
-UNCERTAIN_STEPS = _AT + 11
-STATE_SIZE = _AT + 12
+STATE = fields(
+    "factor_precision",
+    "factor_shift",
+    "covariate",
+    "covariate_variance",
+    "covariate_with_drift",
+    "advance",  # of the clock, since the level was last read
+    "exposure",  # expected, over the same time
+    "exposure_variance",  # of the log of that exposure, as are the next two covariances
+    "exposure_with_covariate",
+    "exposure_with_drift",
+    "other_evidence",  # the part of the log-likelihood that the Wiener filter does not hold
+    "uncertain_steps",
+    after=wiener.STATE,
+)
+CONST = fields(
+    "beta",
+    "eta",
+    "usual",  # the covariate's mean
+    "variance",  # the covariate's stationary variance
+    "noise",  # the variance of a covariate reading's error
+    "usual_rate",  # the exposure in a unit of the clock, while the covariate is at its mean
+    "limit",  # a covariate reading this far from the mean is a fault of its sensor
+    "read_at_end",  # 1 if a covariate reading describes the step before it, 0 if the one after
+    after=wiener.CONST,
+)
 
-_FROM = wiener.RATE_VARIANCE + 1
-BETA, ETA, USUAL, STATIONARY_VARIANCE, READING_VARIANCE = range(_FROM, _FROM + 5)
-USUAL_RATE = _FROM + 5
-"""The exposure in a unit of the clock, while the covariate is at its mean."""
-WILD = _FROM + 6
-"""A covariate reading this far from the mean is a fault of its sensor."""
-READ_AT_END = _FROM + 7
-"""1 if a covariate reading describes the step that ends at it, 0 if the one that starts."""
-
-_LARGEST_EFFECT = 60.0
+_MAX_LOG_RATE = 60.0
 
 
 @hot_kernel
 def log_effect(constants: Floats, deviation: float) -> float:
     """The log of the rate of wear, against that at the covariate's mean."""
-    return min(max(float(constants[BETA] * deviation), -_LARGEST_EFFECT), _LARGEST_EFFECT)
+    return min(max(float(constants[CONST.beta] * deviation), -_MAX_LOG_RATE), _MAX_LOG_RATE)
 
 
 @inner_kernel
@@ -50,12 +56,12 @@ def exact_drift(state: Floats, constants: Floats) -> tuple[float, float]:
 
 @hot_kernel
 def with_factor(state: Floats, mean: float, variance: float) -> tuple[float, float]:
-    """The same from all the steps."""
-    gain = 1.0 + variance * state[FACTOR_PRECISION]
-    # A factor may add doubt. Under another prior, it may add more than a distribution can hold.
+    """The drift's mean and variance, with the uncertain steps' factor multiplied in."""
+    gain = 1.0 + variance * state[STATE.factor_precision]
+    # The factor's precision may be negative, and under another prior so might the total be.
     if gain < 1e-3:
         return mean, variance
-    return (mean + variance * state[FACTOR_SHIFT]) / gain, variance / gain
+    return (mean + variance * state[STATE.factor_shift]) / gain, variance / gain
 
 
 @inner_kernel
@@ -66,8 +72,9 @@ def drift_of(state: Floats, constants: Floats) -> tuple[float, float]:
 
 @inner_kernel
 def set_drift(state: Floats, constants: Floats, mean: float, variance: float) -> None:
-    """Make the factor whatever gives the drift these moments."""
+    """Set the factor that gives the drift these moments."""
     exact_mean, exact_variance = exact_drift(state, constants)
     shift = mean / variance - exact_mean / exact_variance
     if variance > 0.0 and math.isfinite(shift):
-        state[FACTOR_PRECISION], state[FACTOR_SHIFT] = 1.0 / variance - 1.0 / exact_variance, shift
+        state[STATE.factor_precision] = 1.0 / variance - 1.0 / exact_variance
+        state[STATE.factor_shift] = shift

@@ -1,8 +1,8 @@
 """A step of the level whose exposure is uncertain, because the covariate was noisy or missing.
 
 Given the exposure, the step is linear and normal. It is taken at nodes over the log exposure, and
-the result is matched with a normal. Plugging in the expected exposure would make the drift look
-far surer than it is.
+the result is matched with a normal. Plugging in the expected exposure would greatly understate the
+drift's variance.
 """
 
 import math
@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 from streamprog.arrays import Floats
 from streamprog.compiled import hot_kernel, inner_kernel
-from streamprog.models.families.ou_covariate import state as at
-from streamprog.models.families.ou_covariate.state import drift_of, set_drift
+from streamprog.models.families.ou_covariate.state import CONST, STATE, drift_of, set_drift
 from streamprog.models.rul.special import LOG_TWO_PI
-from streamprog.models.wiener.steps import DIFFUSION
+from streamprog.models.wiener import steps as wiener
 
 _REACH = 6.5
 
 
-class _Step(NamedTuple):
+class _UncertainStep(NamedTuple):
     """The exposure is median * exp(deviation * score), and the drift mean + tilt * score + rest.
 
     The score is standard normal, and the rest an independent normal about 0.
@@ -34,8 +33,8 @@ class _Step(NamedTuple):
     rest_variance: float
 
 
-class _Moments(NamedTuple):
-    """Of the score and the rest, given the rise."""
+class _StepPosterior(NamedTuple):
+    """The moments of the score and the rest, given the rise."""
 
     score: float
     rest: float
@@ -49,13 +48,14 @@ class _Moments(NamedTuple):
 def uncertain_step(state: Floats, constants: Floats, rise: float) -> float:
     """Update the drift and the covariate; return the rise over its predicted deviation."""
     mean, variance = drift_of(state, constants)
-    exposure, deviation = state[at.EXPOSURE], math.sqrt(state[at.EXPOSURE_VARIANCE])
-    tilt = _within(state[at.EXPOSURE_WITH_DRIFT] / deviation, variance)
-    wander, rest = constants[DIFFUSION] * state[at.ADVANCE], max(variance - tilt * tilt, 0.0)
+    exposure, deviation = state[STATE.exposure], math.sqrt(state[STATE.exposure_variance])
+    tilt = _limited(state[STATE.exposure_with_drift] / deviation, variance)
+    wander = constants[wiener.CONST.diffusion] * state[STATE.advance]
+    rest = max(variance - tilt * tilt, 0.0)
     median = exposure * math.exp(-0.5 * deviation * deviation)
-    found = _moments(_Step(rise, wander, median, deviation, mean, tilt, rest))
-    state[at.OTHER_EVIDENCE] += found.log_evidence
-    state[at.UNCERTAIN_STEPS] += 1.0
+    found = _posterior(_UncertainStep(rise, wander, median, deviation, mean, tilt, rest))
+    state[STATE.other_evidence] += found.log_evidence
+    state[STATE.uncertain_steps] += 1.0
     drift = mean + tilt * found.score + found.rest
     set_drift(state, constants, drift, _covariance(found, tilt, 1.0, tilt, 1.0))
     _move_covariate(state, constants, found, tilt, rest)
@@ -67,24 +67,24 @@ def uncertain_step(state: Floats, constants: Floats, rise: float) -> float:
 
 @hot_kernel
 def _move_covariate(
-    state: Floats, constants: Floats, found: _Moments, tilt: float, rest: float
+    state: Floats, constants: Floats, found: _StepPosterior, tilt: float, rest: float
 ) -> None:
-    """The covariate learns through its regression on the score and the rest."""
-    variance, deviation = state[at.COVARIATE_VARIANCE], math.sqrt(state[at.EXPOSURE_VARIANCE])
-    by_score = _within(state[at.EXPOSURE_WITH_COVARIATE] / deviation, variance)
+    """Update the covariate through its regression on the score and the rest."""
+    variance, deviation = state[STATE.covariate_variance], math.sqrt(state[STATE.exposure_variance])
+    by_score = _limited(state[STATE.exposure_with_covariate] / deviation, variance)
     left = max(variance - by_score * by_score, 0.0)
-    with_rest = _within(state[at.COVARIATE_WITH_DRIFT] - tilt * by_score, left * rest)
+    with_rest = _limited(state[STATE.covariate_with_drift] - tilt * by_score, left * rest)
     by_rest = with_rest / rest if rest > 0.0 else 0.0
     shift = by_score * found.score + by_rest * found.rest
-    state[at.COVARIATE] += _within(shift, 100.0 * variance)
+    state[STATE.covariate] += _limited(shift, 100.0 * variance)
     variance = _covariance(found, by_score, by_rest, by_score, by_rest) + left - by_rest * with_rest
-    state[at.COVARIATE_VARIANCE] = min(max(variance, 0.0), 4.0 * constants[at.STATIONARY_VARIANCE])
-    state[at.COVARIATE_WITH_DRIFT] = _covariance(found, by_score, by_rest, tilt, 1.0)
+    state[STATE.covariate_variance] = min(max(variance, 0.0), 4.0 * constants[CONST.variance])
+    state[STATE.covariate_with_drift] = _covariance(found, by_score, by_rest, tilt, 1.0)
 
 
 @hot_kernel
-def _moments(step: _Step) -> _Moments:
-    # A rise with little noise in it pins the score down closely, so the nodes must be closer still.
+def _posterior(step: _UncertainStep) -> _StepPosterior:
+    # A rise with little noise in it gives the score a narrow posterior, so it needs close nodes.
     size = max(abs(step.rise), abs(step.mean) * step.median) + 1e-150
     doubt = step.rest_variance / (step.mean**2 + step.rest_variance + 1e-300)
     blur = min(math.sqrt(step.wander / size**2 + doubt), 0.7) / step.deviation
@@ -98,10 +98,8 @@ def _moments(step: _Step) -> _Moments:
         exposure *= growth
 
     total = score = rest = score_square = rest_square = product = 0.0
-    exposure, usual = (
-        lowest,
-        _at_node(step, centre, step.median * math.exp(step.deviation * centre)),
-    )
+    usual = _at_node(step, centre, step.median * math.exp(step.deviation * centre))
+    exposure = lowest
     for node in range(-side, side + 1):
         misfit, precision, own = _at_node(step, node * spacing, exposure)
         exposure *= growth
@@ -114,9 +112,9 @@ def _moments(step: _Step) -> _Moments:
             rest_square += weight * (own * own + step.rest_variance * (step.wander * precision))
             product += weight * offset * own
     if not total > 0.0:
-        return _Moments(0.0, 0.0, 1.0, step.rest_variance, 0.0, -1e250)
+        return _StepPosterior(0.0, 0.0, 1.0, step.rest_variance, 0.0, -1e250)
     score, rest = score / total, rest / total
-    return _Moments(
+    return _StepPosterior(
         centre + score,
         usual[2] + rest,
         score_square / total - score * score,
@@ -127,7 +125,7 @@ def _moments(step: _Step) -> _Moments:
 
 
 @hot_kernel
-def _at_node(step: _Step, score: float, exposure: float) -> tuple[float, float, float]:
+def _at_node(step: _UncertainStep, score: float, exposure: float) -> tuple[float, float, float]:
     """The squared scores of the node and the rise, the rise's precision, and the rest's mean."""
     precision = 1.0 / (step.wander + exposure * step.rest_variance * exposure)
     residual = step.rise - exposure * (step.mean + step.tilt * score)
@@ -137,16 +135,16 @@ def _at_node(step: _Step, score: float, exposure: float) -> tuple[float, float, 
 
 @hot_kernel
 def _covariance(
-    found: _Moments, by_score: float, by_rest: float, other_score: float, other_rest: float
+    found: _StepPosterior, by_score: float, by_rest: float, other_score: float, other_rest: float
 ) -> float:
-    """Of two sums of the score and the rest, given by their coefficients."""
+    """Between two linear combinations of the score and the rest, given their coefficients."""
     cross = (by_score * other_rest + by_rest * other_score) * found.covariance
     own = by_score * other_score * found.score_variance + by_rest * other_rest * found.rest_variance
     return own + cross
 
 
 @hot_kernel
-def _within(value: float, square: float) -> float:
+def _limited(value: float, square: float) -> float:
     """Rounding, or a swapped prior, can leave a covariance larger than its variances allow."""
     limit = math.sqrt(square)
     return min(max(value, -limit), limit)

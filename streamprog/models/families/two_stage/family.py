@@ -11,20 +11,9 @@ import numpy as np
 from streamprog.arrays import Bools, Floats
 from streamprog.errors import InputError
 from streamprog.models.families.two_stage.steps import KERNELS, pack
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Simulated,
-    Start,
-)
+from streamprog.models.family import Condition, Family, FamilyContext, Simulated, Start
 from streamprog.signals.onset import detector
-from streamprog.signals.onset.age import (
-    age_quantile,
-    hazard_at,
-    hazard_curves,
-    wait_for,
-)
+from streamprog.signals.onset.age import age_quantile, hazard_at, hazard_curves, wait_for
 from streamprog.signals.onset.onset import Detector, OnsetDocument
 from streamprog.validation import validated
 
@@ -38,7 +27,7 @@ def second_stage_context(
         level = tuple(detector.per_channel(onset.level, channels, math.nan).tolist())
     elif context.start is not None:
         level = (context.start[1],) * channels
-    # A reading at the time of `start` only sets the level: where a unit was healthy says nothing
+    # A reading at the time of `start` only sets the level: a unit's healthy level says nothing
     # of its drift. One start cannot serve several channels.
     start = (0.0, level[0]) if len(level) == 1 else None
     return replace(context, start=start, typical_level=level, typical_life=onset.duration)
@@ -62,7 +51,7 @@ class TwoStage(Family):
         self.inner = type(inner)(
             inner.parameters, second_stage_context(context, self.onset, self.channels)
         )
-        # To its users a wrapped family is still that family.
+        # Messages and the registry know a two-stage model by its inner family.
         vars(self).update(name=inner.name, covariates=inner.covariates)
         self.context, self._inputs = context, self.channels + inner.covariates
         start = len(detector.initial_state(self.channels, True)) + self._inputs
@@ -100,10 +89,10 @@ class TwoStage(Family):
         )
 
     def posterior(self, state: Floats) -> dict[str, Any]:
-        baseline = state[detector.of_channels(detector.BASELINE, self.channels)].tolist()
+        baseline = state[detector.of_channels(detector.CHANNEL.baseline, self.channels)].tolist()
         return {
             **self.inner.posterior(state[self.inner_state]),
-            "onset_age": float(state[detector.ONSET_AGE]) if is_active(state) else None,
+            "onset_age": float(state[detector.STATE.onset_age]) if is_active(state) else None,
             "healthy_level": baseline if self.channels > 1 else baseline[0],
         }
 
@@ -111,8 +100,8 @@ class TwoStage(Family):
         inner = state[self.inner_state]
         if is_active(state):
             return self.inner.forecast(inner, horizons, probabilities)
-        curve = hazard_curves(self.onset.age)[0 if state[detector.AGE_KNOWN] else 1]
-        age = state[detector.AGE]
+        curve = hazard_curves(self.onset.age)[0 if state[detector.STATE.age_known] else 1]
+        age = state[detector.STATE.age]
 
         def path(probability: float) -> Floats:
             # As in the RUL, the higher paths are those with the earlier onsets.
@@ -135,4 +124,4 @@ class TwoStage(Family):
 
 
 def is_active(states: Floats) -> Bools:
-    return np.asarray(states[..., detector.ACTIVE] != 0.0)
+    return np.asarray(states[..., detector.STATE.active] != 0.0)

@@ -19,12 +19,12 @@ def refit(family: TwoStage, states: Floats) -> Fitted:
     """The inner family's refit, with the new `onset` key among the diagnostics."""
     active = is_active(states)
     fitted = refit_family(family.inner, states[active, family.inner_state])
-    dated = states[:, detector.AGE_KNOWN] != 0.0
+    dated = states[:, detector.STATE.age_known] != 0.0
     onset = family.onset
     if np.count_nonzero(active & dated) >= _FEWEST_ONSETS:
-        ages = np.where(active, states[:, detector.ONSET_AGE], states[:, detector.AGE])
+        ages = np.where(active, states[:, detector.STATE.onset_age], states[:, detector.STATE.age])
         # A state does not say that its unit failed while healthy.
-        law = fit_lifetime(ages[dated], active[dated], unseen=onset.sudden)
-        onset = onset.model_copy(update={"age": law})
+        lifetime = fit_lifetime(ages[dated], active[dated], unseen=onset.sudden)
+        onset = onset.model_copy(update={"age": lifetime})
     document = onset.model_dump(exclude_none=True)
     return replace(fitted, diagnostics={**fitted.diagnostics, "onset": document})

@@ -1,7 +1,7 @@
 """The compiled steps of `TwoStage`, and the layout of its constants.
 
-A state is the detector's, room for one reading, the inner family's state and, if the second stage
-is thinned, the inner state as of the last reading remembered. While a unit is healthy, each reading
+A state is the detector's, space for one reading, the inner family's state and, if the second stage
+is thinned, the inner state as of the last reading kept. While a unit is healthy, each reading
 starts the inner state afresh, so the second stage is under way by the time that it is confirmed.
 """
 
@@ -10,29 +10,19 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import address_of, call_step, copy, inlined, lean_kernel
 from streamprog.models.family import Family, Kernels
 from streamprog.models.rul.rul import Rul
-from streamprog.models.rul.table import CDF, COUNT, SLOPE, knot
+from streamprog.models.rul.table import KNOT, TABLE, knot
 from streamprog.signals.onset.age import hazard_at, hazard_curves, wait_for
-from streamprog.signals.onset.detector import (
-    ACTIVE,
-    AGE,
-    AGE_KNOWN,
-    KEEP,
-    ORIGIN,
-    RESTART,
-    STOPPED,
-    level_of,
-    packed,
-    watch,
-)
+from streamprog.signals.onset.detector import KEEP, RESTART, STATE, STOPPED, level_of, packed, watch
 from streamprog.signals.onset.onset import OnsetDocument
 
-_UPDATE, _CROSSED, _TABULATE, _CHANNELS, _READING_AT, _INNER_AT, _THINNED, _BOUNDS = range(8)
-_RULES, _INNER, _BLANK, _KNOWN_AGE, _UNKNOWN_AGE, _DURATIONS = range(6)
-_PROBABILITY, _HAZARD, _DURATION, _DURATION_RATE, _DURATION_STRIDE = range(5)
+_CONST = fields(*Kernels._fields, "channels", "reading_at", "inner_at", "thinned")
+_PART = fields("rules", "inner", "blank", "known_age", "unknown_age", "durations")
+"""After `_CONST` come the bounds of these arrays, and then the arrays."""
+_QUANTILE = fields("probability", "hazard", "duration", "rate")
 
 _SHARES = ndtr(np.linspace(-5.5, 5.5, 67))
 """Where a healthy unit's table has its knots, as shares of the probability of ever failing."""
@@ -49,7 +39,7 @@ def pack(inner: Family, onset: OnsetDocument, inner_at: int) -> Floats:
     ]
     reading_at = inner_at - inner.channels - inner.covariates
     head = [*map(address_of, inner.kernels), inner.channels, reading_at, inner_at]
-    bounds = np.cumsum([_BOUNDS + len(parts) + 1, *map(len, parts)])
+    bounds = np.cumsum([_CONST.end + len(parts) + 1, *map(len, parts)])
     return np.concatenate([head, [onset.step is not None], bounds, *parts])
 
 
@@ -64,52 +54,53 @@ def _durations(second_stage: Rul, sudden: float) -> Floats:
 
 @inlined
 def _part(constants: Floats, which: int) -> Floats:
-    return constants[int(constants[_BOUNDS + which]) : int(constants[_BOUNDS + which + 1])]
+    bounds = _CONST.end + which
+    return constants[int(constants[bounds]) : int(constants[bounds + 1])]
 
 
 @inlined
 def _inner_state(state: Floats, constants: Floats) -> Floats:
-    start = int(constants[_INNER_AT])
-    return state[start : start + len(_part(constants, _BLANK))]
+    start = int(constants[_CONST.inner_at])
+    return state[start : start + len(_part(constants, _PART.blank))]
 
 
 @lean_kernel
 def _update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    verdict = watch(state, _part(constants, _RULES), age, values)
+    verdict = watch(state, _part(constants, _PART.rules), age, values)
     if verdict == STOPPED:
         return math.nan
-    inner, thinned = _inner_state(state, constants), constants[_THINNED] != 0.0
+    inner, thinned = _inner_state(state, constants), constants[_CONST.thinned] != 0.0
     remembered = state[len(state) - len(inner) :]
     if verdict == RESTART:
-        copy(_part(constants, _BLANK), inner)
+        copy(_part(constants, _PART.blank), inner)
     elif thinned:
         copy(remembered, inner)
-    reading = state[int(constants[_READING_AT]) : int(constants[_INNER_AT])]
+    reading = state[int(constants[_CONST.reading_at]) : int(constants[_CONST.inner_at])]
     for index, value in enumerate(values[: len(reading)]):
-        steadied = thinned and index < constants[_CHANNELS] and not math.isnan(value)
+        steadied = thinned and index < constants[_CONST.channels] and not math.isnan(value)
         reading[index] = level_of(state, index) if steadied else value
-    step, clock = int(constants[_UPDATE]), age - state[ORIGIN]
-    error = call_step(step, inner, _part(constants, _INNER), clock, reading)
+    step, clock = int(constants[_CONST.update]), age - state[STATE.origin]
+    error = call_step(step, inner, _part(constants, _PART.inner), clock, reading)
     for index in range(len(reading)):
         reading[index] = 0.0
     if thinned and verdict in (RESTART, KEEP):
         copy(inner, remembered)
-    return error if state[ACTIVE] != 0.0 else math.nan
+    return error if state[STATE.active] != 0.0 else math.nan
 
 
 @lean_kernel
 def _crossed(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    inner, clock = _inner_state(state, constants), age - state[ORIGIN]
-    return call_step(int(constants[_CROSSED]), inner, _part(constants, _INNER), clock, values)
+    step, inner = int(constants[_CONST.crossed]), _inner_state(state, constants)
+    return call_step(step, inner, _part(constants, _PART.inner), age - state[STATE.origin], values)
 
 
 @lean_kernel
 def _tabulate(state: Floats, constants: Floats, resolution: float, table: Floats) -> float:
-    if state[ACTIVE] != 0.0 or _crossed(state, constants, state[AGE], table[:0]) != 0.0:
-        step, inner = int(constants[_TABULATE]), _inner_state(state, constants)
-        return call_step(step, inner, _part(constants, _INNER), resolution, table)
-    curve = _part(constants, _KNOWN_AGE if state[AGE_KNOWN] != 0.0 else _UNKNOWN_AGE)
-    _tabulate_healthy(curve, _part(constants, _DURATIONS), state[AGE], table)
+    if state[STATE.active] != 0.0 or _crossed(state, constants, state[STATE.age], table[:0]) != 0.0:
+        step, inner = int(constants[_CONST.tabulate]), _inner_state(state, constants)
+        return call_step(step, inner, _part(constants, _PART.inner), resolution, table)
+    curve = _part(constants, _PART.known_age if state[STATE.age_known] else _PART.unknown_age)
+    _tabulate_healthy(curve, _part(constants, _PART.durations), state[STATE.age], table)
     return 0.0
 
 
@@ -118,21 +109,22 @@ def _tabulate_healthy(curve: Floats, durations: Floats, age: float, table: Float
     """Add the wait for onset and the second stage's duration, quantile by quantile.
 
     What brings an onset early, such as a heavy load, also shortens what follows. A few failures
-    cannot say by how much, and of all the ways to join the two this gives the widest sum.
+    cannot say by how much, and perfect rank correlation gives the widest sum of the two.
     """
     hazard, count = hazard_at(curve, age), 0
-    for start in range(0, len(durations), _DURATION_STRIDE):
+    for start in range(0, len(durations), _QUANTILE.end):
         node = durations[start:]
-        wait, wait_rate = wait_for(curve, age, hazard, node[_HAZARD])
-        horizon = min(max(wait + node[_DURATION], 1e-250), 1e250)
+        wait, wait_rate = wait_for(curve, age, hazard, node[_QUANTILE.hazard])
+        horizon = min(max(wait + node[_QUANTILE.duration], 1e-250), 1e250)
         at = knot(count)
         table[at] = math.log(horizon)
         if count == 0 or table[at] > table[knot(count - 1)]:
-            rate = wait_rate / (1.0 - node[_PROBABILITY]) + node[_DURATION_RATE]
-            table[at + CDF], table[at + SLOPE] = node[_PROBABILITY], horizon / max(rate, 1e-250)
+            rate = wait_rate / (1.0 - node[_QUANTILE.probability]) + node[_QUANTILE.rate]
+            table[at + KNOT.cdf] = node[_QUANTILE.probability]
+            table[at + KNOT.slope] = horizon / max(rate, 1e-250)
             count += 1
-    table[COUNT] = count
-    table[knot(count - 1) + CDF] = durations[len(durations) - _DURATION_STRIDE] / _SHARES[-1]
+    table[TABLE.count] = count
+    table[knot(count - 1) + KNOT.cdf] = durations[len(durations) - _QUANTILE.end] / _SHARES[-1]
 
 
 KERNELS = Kernels(_update, _crossed, _tabulate)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamprog.arrays import Floats
-from streamprog.models.families.unit_curve.layout import READINGS, pack
+from streamprog.models.families.unit_curve.layout import STATE, pack
 from streamprog.models.families.unit_curve.population import Population
 from streamprog.models.families.unit_curve.posterior import mixtures, moments
 
@@ -16,17 +16,17 @@ _DEPTH = 7.0
 _LEAST_UNITS = 2.5
 """A mode with fewer units than this is dropped."""
 _POOLING = 40.0
-"""How many units' worth of weight draws a mode's rates and starts towards those of all modes."""
+"""The weight, in units, that shrinks a mode's covariance of rate and starts towards the pooled."""
 _INDEPENDENCE = 8.0
-"""The same, for each channel, drawing rate, starts and amplitudes towards independence."""
-_ROUNDNESS = 0.3
-"""The same, drawing every correlation towards 0."""
+"""The same, for each channel, shrinking rate, starts and amplitudes towards independence."""
+_DECORRELATION = 0.3
+"""The same, shrinking every correlation towards 0."""
 _LEAST_NOISE = 1e-6
-"""Of the levels: exact readings would otherwise drive the noise to 0."""
+"""As a share of the levels: exact readings would otherwise drive the noise to 0."""
 
 
 class Expectations(NamedTuple):
-    """What the states say of (log rate, starts, amplitudes), indexed [unit, mode, ...]."""
+    """The posterior moments of (log rate, starts, amplitudes), indexed [unit, mode, ...]."""
 
     shares: Floats
     means: Floats
@@ -43,13 +43,13 @@ class EmResult(NamedTuple):
 
 
 def run_em(
-    start: Population, states: Floats, iterations: int = 60, anchor: float = 0.0
+    start: Population, states: Floats, iterations: int = 60, prior_units: float = 0.0
 ) -> EmResult:
-    """`start` counts as `anchor` units a mode."""
+    """`start` counts as `prior_units` units a mode."""
     population, expected = start, expect(start, states)
     for _ in range(iterations):
         before = expected.log_likelihood
-        population = maximise(population, anchored(expected, start, anchor))
+        population = maximise(population, with_prior_units(expected, start, prior_units))
         expected = expect(population, states)
         if abs(expected.log_likelihood - before) < _TOLERANCE * len(states):
             return EmResult(population, expected, True)
@@ -75,13 +75,13 @@ def expect(population: Population, states: Floats) -> Expectations:
         squares += weights @ posterior.noise_squares
         log_likelihood += float(mixture.log_likelihoods.sum())
     # A single reading is one rotated reading; the regression counts noise for two.
-    readings = np.maximum(states[:, READINGS], 2.0).sum()
+    readings = np.maximum(states[:, STATE.readings], 2.0).sum()
     return Expectations(
         np.vstack(shares), np.vstack(means), uncertainty, squares / readings, log_likelihood
     )
 
 
-def anchored(expected: Expectations, population: Population, units: float) -> Expectations:
+def with_prior_units(expected: Expectations, population: Population, units: float) -> Expectations:
     """With so many more units in each mode, drawn from `population`."""
     if not units:
         return expected
@@ -127,8 +127,8 @@ def _shrunk(population: Population, covariances: Floats, counts: Floats) -> Floa
     target += np.where((blocks[:, None] == blocks) & (blocks < 2), pooled, 0.0)
     pooling = _POOLING * (1 - units / counts.sum())
     covariances = (units * covariances + pooling * target) / (units + pooling)
-    roundness = _ROUNDNESS * channels / (_ROUNDNESS * channels + units)
-    covariances = (1 - roundness) * covariances + roundness * covariances * np.eye(len(blocks))
+    diagonal = _DECORRELATION * channels / (_DECORRELATION * channels + units)
+    covariances = (1 - diagonal) * covariances + diagonal * covariances * np.eye(len(blocks))
     # On a grid, a narrower spread of rates would collapse onto one node.
     covariances[:, 0, 0] = np.maximum(covariances[:, 0, 0], (0.7 * population.grid.spacing) ** 2)
     return np.asarray((covariances + covariances.transpose(0, 2, 1)) / 2)

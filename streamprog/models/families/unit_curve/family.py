@@ -9,21 +9,14 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
 from streamprog.models.families.unit_curve import reports
-from streamprog.models.families.unit_curve.layout import AGE_UNKNOWN, pack, state_size
-from streamprog.models.families.unit_curve.parameters import Curves, Parameters
+from streamprog.models.families.unit_curve.layout import STATE, pack, state_size
+from streamprog.models.families.unit_curve.parameters import Curves, UnitCurveParameters
 from streamprog.models.families.unit_curve.passage import crossed, tabulate
 from streamprog.models.families.unit_curve.population import Population, Thresholds
 from streamprog.models.families.unit_curve.posterior import EXHAUSTIVE, Mixtures, mixtures
 from streamprog.models.families.unit_curve.simulation import simulate
 from streamprog.models.families.unit_curve.state import update
-from streamprog.models.family import (
-    Condition,
-    Family,
-    FamilyContext,
-    Kernels,
-    Simulated,
-    Start,
-)
+from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 
 
 class UnitCurve(Family):
@@ -42,15 +35,14 @@ class UnitCurve(Family):
     kernels = Kernels(update, crossed, tabulate)
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
-        checked = Parameters.model_validate(parameters)
+        checked = UnitCurveParameters.model_validate(parameters)
         self.parameters = checked.model_dump(mode="json", exclude_none=True)
         self.channels = checked.channels or len(checked.noise)
         check_threshold(context, self.channels)
         self.context = context
         self._known_age = _with_threshold(checked, context)
-        self._unknown_age = _with_threshold(
-            checked.unknown_age or checked, context
-        ).at_unknown_age()
+        fallback = _with_threshold(checked.unknown_age or checked, context)
+        self._unknown_age = fallback.at_unknown_age()
         self.constants = pack(self._known_age, self._unknown_age)
 
     def structure(self) -> dict[str, Any]:
@@ -59,13 +51,13 @@ class UnitCurve(Family):
 
     def initial_state(self, start: Start) -> Floats:
         state = np.zeros(max(state_size(self._known_age.grid), state_size(self._unknown_age.grid)))
-        state[AGE_UNKNOWN] = start == "unknown age"
+        state[STATE.age_unknown] = start == "unknown age"
         return state
 
     def condition(self, states: Floats) -> Condition:
         columns = np.empty((4, len(states)))
         for unknown, population in enumerate((self._known_age, self._unknown_age)):
-            rows = np.flatnonzero(states[:, AGE_UNKNOWN] == unknown)
+            rows = np.flatnonzero(states[:, STATE.age_unknown] == unknown)
             if len(rows):
                 chunks = mixtures(states[rows], self.constants, reports.CONDITION_DEPTH)
                 parts = [reports.condition(chunk, population) for chunk in chunks]
@@ -88,7 +80,7 @@ class UnitCurve(Family):
         return simulate(self._known_age, self.channels, np.asarray(ages, np.float64), generator)
 
     def _mixture(self, state: Floats) -> tuple[Mixtures, Population]:
-        population = self._unknown_age if state[AGE_UNKNOWN] else self._known_age
+        population = self._unknown_age if state[STATE.age_unknown] else self._known_age
         return next(mixtures(np.asarray(state)[None], self.constants, EXHAUSTIVE)), population
 
 

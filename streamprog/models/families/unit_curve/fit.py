@@ -8,32 +8,21 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
-from streamprog.models.families.unit_curve.em import EmResult, anchored, expect, maximise, run_em
+from streamprog.models.families.unit_curve import em, selection
+from streamprog.models.families.unit_curve.em import EmResult
 from streamprog.models.families.unit_curve.family import UnitCurve, check_threshold
 from streamprog.models.families.unit_curve.fleet_fit import Sample, likeliest_form, thinned
-from streamprog.models.families.unit_curve.layout import AGE_UNKNOWN, READINGS
+from streamprog.models.families.unit_curve.layout import STATE
 from streamprog.models.families.unit_curve.parameters import (
     MAX_CHANNELS,
-    Choices,
     Fixed,
-    Parameters,
+    SizeOptions,
+    UnitCurveParameters,
 )
 from streamprog.models.families.unit_curve.population import Population
-from streamprog.models.families.unit_curve.selection import (
-    Candidate,
-    CandidateScore,
-    cross_validate,
-    rule_of_thumb,
-)
+from streamprog.models.families.unit_curve.selection import Candidate, CandidateScore
 from streamprog.models.family import Family, FitOptions, Fitted
-from streamprog.models.inference.fit_checks import (
-    FEW_UNITS,
-    NOTHING_TO_REFIT,
-    PRIOR_UNITS,
-    check_options,
-    informative,
-    trend_warnings,
-)
+from streamprog.models.inference import fit_checks as checks
 from streamprog.models.inference.packed import Packed
 from streamprog.readings.history import History
 from streamprog.validation import validated
@@ -46,10 +35,10 @@ _UNKNOWN_AGE_MODES = 4
 
 
 def fit(family: type[UnitCurve], histories: Sequence[History], options: FitOptions) -> Fitted:
-    check_options(family, options, Fixed.model_fields, Choices.model_fields)
-    choices = validated(Choices, dict(options.options), "unit-curve's options")
+    checks.check_options(family, options, Fixed.model_fields, SizeOptions.model_fields)
+    choices = validated(SizeOptions, dict(options.options), "unit-curve's options")
     fixed = validated(Fixed, dict(options.fixed), "unit-curve's fixed parameters")
-    histories = informative(family, histories, options)
+    histories = checks.usable_histories(family, histories, options)
     width = histories[0].values.shape[1]
     channels, learns = min(choices.channels or MAX_CHANNELS, width), not options.context.thresholds
     check_threshold(options.context, width)
@@ -61,12 +50,12 @@ def fit(family: type[UnitCurve], histories: Sequence[History], options: FitOptio
         fallback = population.written() | {"shape": 1.0}
         return family(population.written() | {"unknown_age": fallback}, options.context)
 
-    chosen = Candidate(channels, choices.modes or rule_of_thumb(lives, channels), form)
+    chosen = Candidate(channels, choices.modes or selection.default_modes(lives, channels), form)
     trials: dict[Candidate, CandidateScore] = {}
     if not options.quick:
         options.progress("choosing channels and modes")
         held = choices.model_dump(exclude_none=True) | fixed.model_dump(exclude_none=True)
-        chosen, trials = cross_validate(lives, chosen, held, family_of, learns)
+        chosen, trials = selection.cross_validate(lives, chosen, held, family_of, learns)
     channels, modes, form = chosen
     sample = Sample.of(lives, channels, form)
     estimate = sample.fit(modes, learns)
@@ -75,40 +64,31 @@ def fit(family: type[UnitCurve], histories: Sequence[History], options: FitOptio
         plain = Sample.of(lives, channels, form._replace(shape=1.0), _UNKNOWN_AGE_NODES)
         fallback = plain.fit(min(modes, _UNKNOWN_AGE_MODES), learns)
         parameters["unknown_age"] = fallback.population.written()
-    diagnostics = {
-        "channels": channels,
-        "modes": len(estimate.population.shares),
-        "cross_validation": [
-            {
-                "channels": tried.channels,
-                "modes": tried.modes,
-                **tried.form._asdict(),
-                **trial._asdict(),
-            }
-            for tried, trial in trials.items()
-        ],
-    }
-    warnings += _cautions(estimate, sample, learns)
+    rows = [
+        {"channels": tried.channels, "modes": tried.modes} | tried.form._asdict() | score._asdict()
+        for tried, score in trials.items()
+    ]
+    modes = len(estimate.population.shares)
+    diagnostics = {"channels": channels, "modes": modes, "cross_validation": rows}
+    warnings += _warnings(estimate, sample, learns)
     made = family(parameters, options.context)
-    fitted = _fitted(
-        estimate, parameters, made.log_likelihood(Packed(histories).states(made)).sum()
-    )
+    likelihood = made.log_likelihood(Packed(histories).states(made)).sum()
+    fitted = _fitted(estimate, parameters, likelihood)
     return replace(fitted, warnings=warnings, diagnostics=diagnostics)
 
 
 def refit(family: UnitCurve, states: Floats) -> Fitted:
     """New modes and noise. States do not say when a unit failed, so the thresholds stay."""
-    rows = np.flatnonzero((states[:, AGE_UNKNOWN] == 0) & (states[:, READINGS] > 0))
-    if not np.any(states[rows, READINGS] >= _LEAST_READINGS):
-        return Fitted(family.parameters, True, 0.0, 0, warnings=[NOTHING_TO_REFIT])
+    rows = np.flatnonzero((states[:, STATE.age_unknown] == 0) & (states[:, STATE.readings] > 0))
+    if not np.any(states[rows, STATE.readings] >= _LEAST_READINGS):
+        return Fitted(family.parameters, True, 0.0, 0, warnings=[checks.NOTHING_TO_REFIT])
     states = states[rows[:: 1 + len(rows) // _MOST_UNITS]]
-    population = Population.read(Parameters.model_validate(family.parameters))
-    estimate = run_em(population, states, anchor=PRIOR_UNITS)
-    expected = anchored(estimate.expectations, population, PRIOR_UNITS)
-    refitted = maximise(estimate.population, expected, predictive=True)
-    return _fitted(
-        estimate, family.parameters | refitted.written(), expect(refitted, states).log_likelihood
-    )
+    population = Population.read(UnitCurveParameters.model_validate(family.parameters))
+    estimate = em.run_em(population, states, prior_units=checks.PRIOR_UNITS)
+    expected = em.with_prior_units(estimate.expectations, population, checks.PRIOR_UNITS)
+    refitted = em.maximise(estimate.population, expected, predictive=True)
+    parameters = family.parameters | refitted.written()
+    return _fitted(estimate, parameters, em.expect(refitted, states).log_likelihood)
 
 
 def _fitted(estimate: EmResult, parameters: dict[str, Any], log_likelihood: float) -> Fitted:
@@ -117,7 +97,7 @@ def _fitted(estimate: EmResult, parameters: dict[str, Any], log_likelihood: floa
     return Fitted(parameters, estimate.converged, float(log_likelihood), free)
 
 
-def _cautions(estimate: EmResult, sample: Sample, learns: bool) -> list[str]:
+def _warnings(estimate: EmResult, sample: Sample, learns: bool) -> list[str]:
     population, expected = estimate.population, estimate.expectations
     indexes = population.failure.indexes
     amplitudes = np.sum(expected.means[..., population.amplitudes] * indexes, axis=2)
@@ -125,18 +105,19 @@ def _cautions(estimate: EmResult, sample: Sample, learns: bool) -> list[str]:
     uncertainty = expected.uncertainty[:, population.amplitudes, population.amplitudes]
     doubt = np.einsum("mi,mij,mj->", indexes, uncertainty, indexes) / len(rises)
     spread = np.sqrt(np.var(rises) + doubt)
-    cautions = trend_warnings(float(np.mean(rises) / (spread + 1e-200) * np.sqrt(len(rises))))
+    score = float(np.mean(rises) / (spread + 1e-200) * np.sqrt(len(rises)))
+    warnings = checks.trend_warnings(score)
     if not estimate.converged:
-        cautions.append("The fit did not converge. Ask for fewer modes, or try another family.")
+        warnings.append("The fit did not converge. Ask for fewer modes, or try another family.")
     units = np.sum(~np.isnan(sample.failed_at)) if learns else len(sample.states)
-    if units < FEW_UNITS:
-        cautions.append(
+    if units < checks.FEW_UNITS:
+        warnings.append(
             f"Only {units} {'failures' if learns else 'units'} show how curves differ, so "
             "intervals are a cautious guess. Fit again as more come in."
         )
     if np.all(np.std(rises) <= 1e-9 * np.abs(rises)):
-        cautions.append("All units follow one curve, so intervals will be very narrow. Add others.")
-    return cautions
+        warnings.append("All units follow one curve, so intervals will be very narrow. Add others.")
+    return warnings
 
 
 def _usable(

@@ -2,37 +2,32 @@
 
 import numpy as np
 
-from streamprog.arrays import Floats
+from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel
 from streamprog.models.families.unit_curve.population import CurveGrid, Population
 
 # A state regresses each channel on a constant and on the curve of every node. Readings, constant
 # and curves all pass through one Kalman filter, which removes the wander; with no wander its
 # gain is 0 and the sums are the ordinary centred ones.
-(
-    AGE_UNKNOWN,
-    AGE,
-    READINGS,
-    FILTER_VARIANCE,
-    FILTERED_CONSTANT,
-    WEIGHT,
-    LOG_DETERMINANT,
-    BEST_NODE,
-    STATE_HEADER,
-) = range(9)
-FILTERED, MEAN, SQUARES, PRODUCTS = range(4)
-"""Rows after the header: three a channel long, then those three and the products a node long."""
+_FILTER = ("filter_variance", "filtered_constant", "weight", "log_determinant")
+STATE = fields("age_unknown", "age", "readings", *_FILTER, "best_node")
+ROW = fields("filtered", "mean", "squares", "products")
+"""After `STATE`: the first three with an entry for each channel, then with one for each node, and
+then for each channel a row of products with an entry for each node."""
 
-# A prior, which is a packed Population: these numbers, the noise, the rates and then the modes.
-CHANNELS, NODES, MODES, SHAPE, WANDER, LOG_NOISE, MODE_SIZE, NOISE = range(8)
-# A mode: these numbers, then vectors over (starts, amplitudes), then a log weight for each node.
-THRESHOLD, THRESHOLD_VARIANCE, CENTRAL_NODE, MODE_HEADER = range(4)
-MEAN_AT_FIRST_NODE, MEAN_STEP, START_INDEX, WITH_START_INDEX, WITH_AMPLITUDE_INDEX = range(5)
-COVARIANCE = 5
+PRIOR = fields("channels", "nodes", "modes", "shape", "wander", "log_noise", "mode_size", "noise")
+"""A packed Population. Each channel's noise is followed by the rates, and then by the modes."""
+MODE = fields("threshold", "threshold_variance", "central_node")
+VECTOR = fields(
+    "first_mean", "mean_step", "start_index", "with_start", "with_amplitude", "covariance"
+)
+"""After `MODE`, over (starts, amplitudes): the mean at the first node and its step to the next, the
+index's weights, the covariances with the index of the starts and of the amplitudes, and the rows of
+the covariance matrix. A log weight for each node ends the mode."""
 
 
 def state_size(grid: CurveGrid) -> int:
-    return STATE_HEADER + PRODUCTS * grid.channels + (PRODUCTS + grid.channels) * grid.nodes
+    return int(STATE.end + ROW.products * (grid.channels + grid.nodes) + grid.channels * grid.nodes)
 
 
 def pack(known_age: Population, unknown_age: Population | None = None) -> Floats:
@@ -73,31 +68,33 @@ def _prior(population: Population) -> Floats:
 
 @hot_kernel
 def prior_start(state: Floats, constants: Floats) -> int:
-    return int(constants[0]) if state[AGE_UNKNOWN] else 1
+    return int(constants[0]) if state[STATE.age_unknown] else 1
 
 
 @hot_kernel
 def first_exponent(prior: Floats, age: float) -> float:
     """(rate * age)^shape at the first node."""
-    return float((prior[NOISE + int(prior[CHANNELS])] * max(age, 0.0)) ** prior[SHAPE])
+    first_rate = prior[PRIOR.noise + int(prior[PRIOR.channels])]
+    return float((first_rate * max(age, 0.0)) ** prior[PRIOR.shape])
 
 
 @hot_kernel
 def exponent_ratio(prior: Floats, node: int) -> float:
     """A node's exponent as a multiple of the first's."""
-    return float(prior[NOISE + int(prior[CHANNELS]) + 1 + node])
+    return float(prior[PRIOR.noise + int(prior[PRIOR.channels]) + 1 + node])
 
 
 @hot_kernel
 def mode_start(prior: Floats, number: int) -> int:
-    return int(NOISE + prior[CHANNELS] + 1 + prior[NODES] + number * prior[MODE_SIZE])
+    first = PRIOR.noise + prior[PRIOR.channels] + 1 + prior[PRIOR.nodes]
+    return int(first + number * prior[PRIOR.mode_size])
 
 
 @hot_kernel
 def at_channel(prior: Floats, row: int, channel: int) -> int:
-    return STATE_HEADER + row * int(prior[CHANNELS]) + channel
+    return int(STATE.end + row * int(prior[PRIOR.channels]) + channel)
 
 
 @hot_kernel
 def at_node(prior: Floats, row: int, node: int) -> int:
-    return STATE_HEADER + PRODUCTS * int(prior[CHANNELS]) + row * int(prior[NODES]) + node
+    return at_channel(prior, ROW.products, 0) + row * int(prior[PRIOR.nodes]) + node

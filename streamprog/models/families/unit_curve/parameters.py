@@ -51,7 +51,7 @@ class Curves(Schema):
         return self
 
 
-class Parameters(Curves):
+class UnitCurveParameters(Curves):
     """The `parameters` of a model file."""
 
     channels: Annotated[int, Field(ge=1, le=256)] | None = None
@@ -73,7 +73,7 @@ class Parameters(Curves):
         return self
 
 
-class Choices(Schema):
+class SizeOptions(Schema):
     """The `[options]` of a spec. What is left out is chosen on the training units."""
 
     channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None

@@ -12,7 +12,7 @@ from streamprog.models.families.unit_curve.parameters import Curves
 MAX_EXPONENT = 16.0
 """Curves level off here, far beyond any failure, so that their squares keep some precision."""
 SHIFTS = 12
-"""How many stretches of age stand for an age that is not known."""
+"""An unknown age is a mixture over this many intervals of age."""
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,8 @@ class Population:
     def at_unknown_age(self) -> "Population":
         """The population as first seen at a uniformly random age, for a grid of shape 1.
 
-        Starting later only rescales such a curve, so each stretch of age is one more mode.
-        Stretches beyond a unit's life fall away when its RUL is conditioned on survival.
+        Starting later only rescales such a curve, so each interval of age is one more mode.
+        Intervals beyond a unit's life get no weight once its RUL is conditioned on survival.
         """
         steps = 1.1 * np.log1p(self.curve_at_failure()) / SHIFTS
         parts = [
@@ -170,7 +170,7 @@ class Population:
     ) -> tuple[float, Floats, Floats]:
         """A mode's units when rate * age is within half a step of `exponent`."""
         covariance, identity = self.covariances[mode], np.eye(self.grid.channels)
-        # Slow units spend longer in the stretch, so more of them are found there.
+        # Slow units spend longer in the interval, so more of them are found there.
         mean = self.means[mode] - covariance[0]
         time_constant = np.exp(covariance[0, 0] / 2 - self.means[mode, 0])
         shift = np.eye(len(mean))
@@ -179,7 +179,7 @@ class Population:
         mean, covariance = shift @ mean, shift @ covariance @ shift.T
         wandered = self.grid.wander * exponent * time_constant
         covariance[self.starts, self.starts] += wandered * np.diag(self.noise)
-        # Twice a uniform's variance, so that neighbouring stretches join without ripples.
+        # Twice a uniform's variance, so that neighbouring intervals sum to a smooth density.
         along = np.concatenate([[0.0], mean[self.amplitudes], mean[self.amplitudes]])
         covariance += np.outer(along, along) * step**2 / 6
         return self.shares[mode] * step * time_constant, mean, covariance

@@ -1,4 +1,4 @@
-"""What a posterior says of a unit besides its RUL: its level, its moments and its path ahead."""
+"""A unit's condition, posterior moments and forecast."""
 
 from typing import Any
 
@@ -6,19 +6,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from streamprog.arrays import Floats
-from streamprog.models.families.unit_curve.layout import AGE, AGE_UNKNOWN, READINGS
+from streamprog.models.families.unit_curve.layout import STATE
 from streamprog.models.families.unit_curve.population import SHIFTS, Population
-from streamprog.models.families.unit_curve.posterior import (
-    AMPLITUDE,
-    AMPLITUDE_VARIANCE,
-    COVARIANCE,
-    CURVE,
-    LEVEL,
-    LEVEL_VARIANCE,
-    WANDER_SCALE,
-    Mixtures,
-    moments,
-)
+from streamprog.models.families.unit_curve.posterior import COLUMN, Mixtures, moments
 
 CONDITION_DEPTH = 5.0
 _NEGLIGIBLE = 1e-12
@@ -28,20 +18,20 @@ _HALVINGS = 60
 def condition(mixture: Mixtures, population: Population) -> Floats:
     """Rows of levels, thresholds, drifts and the drifts of average units of the same age."""
     grid, modes, (indexes, thresholds, _) = population.grid, mixture.modes, population.failure
-    ages, offsets = mixture.states[:, AGE], _offsets(population)
+    ages, offsets = mixture.states[:, STATE.age], _offsets(population)
     slopes = grid.slope(grid.log_rates[mixture.nodes], ages[mixture.units])
     # Beyond its own life the average unit's curve means nothing, so it is held at its end.
     log_rates = population.means[:, 0]
     typical_ages = np.minimum(ages[:, None], grid.age_at(log_rates, population.curve_at_failure()))
     amplitudes = np.sum(indexes * population.means[:, population.amplitudes], axis=1)
     typical_drifts = amplitudes * grid.slope(log_rates, typical_ages)
-    level = mixture.mean(mixture.components[:, LEVEL] + offsets[modes])
+    level = mixture.mean(mixture.components[:, COLUMN.level] + offsets[modes])
     shown = thresholds + offsets
     return np.array(
         [
-            np.where(mixture.states[:, READINGS] > 0, level, np.nan),
+            np.where(mixture.states[:, STATE.readings] > 0, level, np.nan),
             shown[0] + mixture.mean((shown - shown[0])[modes]),
-            mixture.mean(mixture.components[:, AMPLITUDE] * slopes),
+            mixture.mean(mixture.components[:, COLUMN.amplitude] * slopes),
             mixture.mean(typical_drifts[mixture.units, modes]),
         ]
     )
@@ -55,7 +45,7 @@ def posterior(mixture: Mixtures, population: Population, constants: Floats) -> d
     variances = shares @ (points - means) ** 2
     variances[1:] += shares @ np.diagonal(terms.covariances, axis1=1, axis2=2)
     by_mode = np.bincount(mixture.modes, shares, len(population.shares))
-    stretches = SHIFTS if mixture.states[0, AGE_UNKNOWN] else 1
+    stretches = SHIFTS if mixture.states[0, STATE.age_unknown] else 1
     return {
         "log_rate_mean": float(means[0]),
         "log_rate_var": float(variances[0]),
@@ -76,11 +66,12 @@ def forecast(
     """Quantiles of one unit's index, indexed [horizon, probability]."""
     grid, kept = population.grid, mixture.shares > _NEGLIGIBLE
     rows, ahead = mixture.components[kept].T, np.asarray(horizons, dtype=np.float64)[:, None]
-    rises = grid.curve(grid.log_rates[mixture.nodes[kept]], mixture.states[0, AGE] + ahead)
-    rises -= rows[CURVE]
-    means = rows[LEVEL] + _offsets(population)[mixture.modes[kept]] + rises * rows[AMPLITUDE]
-    variances = rows[LEVEL_VARIANCE] + grid.wander * ahead * rows[WANDER_SCALE]
-    variances += rises * (2 * rows[COVARIANCE] + rises * rows[AMPLITUDE_VARIANCE])
+    rises = grid.curve(grid.log_rates[mixture.nodes[kept]], mixture.states[0, STATE.age] + ahead)
+    rises -= rows[COLUMN.curve]
+    levels = rows[COLUMN.level] + _offsets(population)[mixture.modes[kept]]
+    means = levels + rises * rows[COLUMN.amplitude]
+    variances = rows[COLUMN.level_variance] + grid.wander * ahead * rows[COLUMN.wander]
+    variances += rises * (2 * rows[COLUMN.covariance] + rises * rows[COLUMN.amplitude_variance])
     spreads = np.sqrt(np.maximum(variances, 1e-200))
     wanted = np.broadcast_to(probabilities, (len(ahead), len(probabilities)))
     low = np.min(means - 9 * spreads, axis=1, keepdims=True)

@@ -41,11 +41,11 @@ class CandidateScore(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The loss is nearly flat in the intervals' width, so honest ones break the tie."""
+        """The loss is nearly flat in the intervals' width, so their coverage breaks the tie."""
         return self.loss * (1 + _MISCOVERAGE * abs(self.coverage - 0.9))
 
 
-def rule_of_thumb(lives: Sequence[History], channels: int) -> int:
+def default_modes(lives: Sequence[History], channels: int) -> int:
     """A number of modes for when there is no time to cross-validate. It errs on the many side,
     since spare modes cost little accuracy and a missing one costs a lot."""
     failures = sum(life.failed_at is not None for life in lives)
@@ -96,7 +96,7 @@ def cross_validate(
     if "channels" not in held:
         fewer = [best._replace(channels=count) for count in range(best.channels - 1, 0, -1)]
         best = walk(best, fewer, 1 + _MARGIN, patience=2)
-    # With few failures, the likelihood of all their readings says more of the form than they do.
+    # With few failures, the likelihood of all readings chooses the form better than they can.
     for name in ("wander", "shape", "wander") if failures >= _FAILURES_FOR_THE_FORM else ():
         origin = best
         for path in () if name in held else _forms_around(origin.form, name):
@@ -140,17 +140,15 @@ class _HeldOut:
         """The loss is the mean pinball loss of the RUL's quantiles, on a log scale."""
         quantiles = np.empty((len(self._states), len(_PROBABILITIES)))
         for fold in range(_FOLDS):
-            fitted = self._sample.where(self._folds != fold).fit(
-                modes, learn_threshold, _ITERATIONS
-            )
+            others = self._sample.where(self._folds != fold)
+            fitted = others.fit(modes, learn_threshold, _ITERATIONS)
             rows = self._state_folds == fold
             family = family_of(fitted.population)
             quantiles[rows] = summarise(family, self._states[rows], _PROBABILITIES, []).quantiles
         errors = self._logged(self._truths)[:, None] - self._logged(quantiles)
         covered = (errors[:, 0] >= 0) & (errors[:, -1] <= 0)
-        return CandidateScore(
-            float(np.mean(errors * (_PROBABILITIES - (errors < 0)))), float(covered.mean())
-        )
+        loss = np.mean(errors * (_PROBABILITIES - (errors < 0)))
+        return CandidateScore(float(loss), float(covered.mean()))
 
     def _logged(self, ruls: Floats) -> Floats:
         """Errors count relative to the RUL, but not without limit as that nears 0 or infinity."""

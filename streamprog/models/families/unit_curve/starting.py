@@ -8,14 +8,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from streamprog.arrays import Bools, Floats
 from streamprog.models.families.unit_curve.em import Expectations, maximise
-from streamprog.models.families.unit_curve.layout import (
-    MEAN,
-    PRODUCTS,
-    READINGS,
-    SQUARES,
-    STATE_HEADER,
-    state_size,
-)
+from streamprog.models.families.unit_curve.layout import ROW, STATE, state_size
 from streamprog.models.families.unit_curve.population import CurveGrid, Population
 from streamprog.models.families.unit_curve.state import states_of
 from streamprog.readings.history import History
@@ -49,14 +42,14 @@ def first_guess(
 
 def _least_squares(grid: CurveGrid, states: Floats, spans: Floats) -> tuple[Floats, Floats]:
     """Each unit's (log rate, starts, amplitudes), and each channel's noise."""
-    split = STATE_HEADER + PRODUCTS * grid.channels
-    by_channel = states[:, STATE_HEADER:split].reshape(len(states), PRODUCTS, -1, 1)
+    split = STATE.end + ROW.products * grid.channels
+    by_channel = states[:, STATE.end : split].reshape(len(states), ROW.products, -1, 1)
     by_node = states[:, split:].reshape(len(states), -1, grid.nodes)
-    amplitudes = by_node[:, PRODUCTS:] / np.maximum(by_node[:, SQUARES, None], 1e-300)
-    starts = by_channel[:, MEAN] - amplitudes * by_node[:, MEAN, None]
-    residuals = by_channel[:, SQUARES] - amplitudes * by_node[:, PRODUCTS:]
-    freedom = np.maximum(states[:, READINGS] - 3, 0.5).sum()
-    floor = 1e-12 * by_channel[:, SQUARES].sum() + 1e-200
+    amplitudes = by_node[:, ROW.products :] / np.maximum(by_node[:, ROW.squares, None], 1e-300)
+    starts = by_channel[:, ROW.mean] - amplitudes * by_node[:, ROW.mean, None]
+    residuals = by_channel[:, ROW.squares] - amplitudes * by_node[:, ROW.products :]
+    freedom = np.maximum(states[:, STATE.readings] - 3, 0.5).sum()
+    floor = 1e-12 * by_channel[:, ROW.squares].sum() + 1e-200
     noise = np.maximum(residuals.min(axis=2).sum(axis=0), floor) / freedom
     misfits = (residuals / noise[:, None]).sum(axis=1)
     # A life that is twice as long is first taken to run along the same curve at half the rate.
@@ -68,14 +61,16 @@ def _least_squares(grid: CurveGrid, states: Floats, spans: Floats) -> tuple[Floa
     return np.column_stack(points), noise
 
 
-def divided(whole: Population, expected: Expectations, modes: int, telling: Bools) -> Population:
-    """One mode cut into several, by the direction in which the `telling` units wear."""
-    points = expected.means[telling, 0]
+def split_into_modes(
+    whole: Population, expected: Expectations, modes: int, worn: Bools
+) -> Population:
+    """Cluster the `worn` units into modes, by the direction of their amplitudes."""
+    points = expected.means[worn, 0]
     amplitudes = points[:, whole.amplitudes] / np.sqrt(whole.noise)
     directions = amplitudes / np.maximum(np.linalg.norm(amplitudes, axis=1, keepdims=True), 1e-300)
     features = np.column_stack([directions, 0.2 * points[:, 0]])
     labels = fcluster(linkage(features, "ward"), modes, "maxclust") - 1
     shares = np.eye(labels.max() + 1)[labels]
-    uncertainty = shares.sum(axis=0)[:, None, None] * expected.uncertainty / len(telling)
+    uncertainty = shares.sum(axis=0)[:, None, None] * expected.uncertainty / len(worn)
     means = np.repeat(points[:, None], shares.shape[1], axis=1)
     return maximise(whole, expected._replace(shares=shares, means=means, uncertainty=uncertainty))

@@ -6,31 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamprog.arrays import Floats, Ints
-from streamprog.compiled import hot_kernel, inner_kernel, kernel
-from streamprog.models.families.unit_curve.layout import (
-    AGE,
-    BEST_NODE,
-    CHANNELS,
-    FILTER_VARIANCE,
-    FILTERED,
-    FILTERED_CONSTANT,
-    LOG_DETERMINANT,
-    MEAN,
-    NODES,
-    NOISE,
-    PRODUCTS,
-    READINGS,
-    SQUARES,
-    WANDER,
-    WEIGHT,
-    at_channel,
-    at_node,
-    exponent_ratio,
-    first_exponent,
-    pack,
-    prior_start,
-    state_size,
-)
+from streamprog.compiled import copy, hot_kernel, inner_kernel, kernel
+from streamprog.models.families.unit_curve import layout
+from streamprog.models.families.unit_curve.layout import PRIOR, ROW, STATE, at_channel, at_node
 from streamprog.models.families.unit_curve.population import MAX_EXPONENT, CurveGrid, Population
 from streamprog.readings.history import History
 
@@ -47,72 +25,72 @@ def curve_of(exponent: float) -> float:
 
 @kernel
 def update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    prior = constants[prior_start(state, constants) :]
-    return _update(state, prior, age, values, np.empty(int(prior[NODES])))
+    prior = constants[layout.prior_start(state, constants) :]
+    return _update(state, prior, age, values, np.empty(int(prior[PRIOR.nodes])))
 
 
 @inner_kernel
 def _update(state: Floats, prior: Floats, age: float, values: Floats, scratch: Floats) -> float:
-    """A reading that lacks a channel is passed over: all channels share one regression."""
-    channels = int(prior[CHANNELS])
+    """A reading that lacks a channel is skipped: all channels share one regression."""
+    channels = int(prior[PRIOR.channels])
     for channel in range(channels):
         if math.isnan(values[channel]):
             return math.nan
-    variance = state[FILTER_VARIANCE] + prior[WANDER] * max(age - state[AGE], 0.0)
+    variance = state[STATE.filter_variance] + prior[PRIOR.wander] * max(age - state[STATE.age], 0.0)
     precision = 1.0 / (1.0 + variance)
     gain = variance * precision
-    constant = 1.0 - state[FILTERED_CONSTANT]
-    weight = state[WEIGHT] + constant * constant * precision
+    constant = 1.0 - state[STATE.filtered_constant]
+    weight = state[STATE.weight] + constant * constant * precision
     # Running form: subtracting raw sums of squares loses every digit on long histories.
-    to_mean, to_squares = constant * precision / weight, precision * state[WEIGHT] / weight
+    to_mean, to_squares = constant * precision / weight, precision * state[STATE.weight] / weight
 
-    departures, exponent = scratch, first_exponent(prior, age)
+    departures, exponent = scratch, layout.first_exponent(prior, age)
     for node in range(len(departures)):
-        departures[node] = curve_of(exponent * exponent_ratio(prior, node))
-    filtered, means = state[at_node(prior, FILTERED, 0) :], state[at_node(prior, MEAN, 0) :]
+        departures[node] = curve_of(exponent * layout.exponent_ratio(prior, node))
+    filtered, means = state[at_node(prior, ROW.filtered, 0) :], state[at_node(prior, ROW.mean, 0) :]
     for node in range(len(departures)):
         innovation = departures[node] - filtered[node]
         filtered[node] += gain * innovation
         departures[node] = innovation - constant * means[node]
         means[node] += to_mean * departures[node]
 
-    best, squares = int(state[BEST_NODE]), state[at_node(prior, SQUARES, 0) :]
+    best, squares = int(state[STATE.best_node]), state[at_node(prior, ROW.squares, 0) :]
     leverage, error = departures[best] / squares[best], 0.0
     for channel in range(channels):
-        innovation = values[channel] - state[at_channel(prior, FILTERED, channel)]
-        departure = innovation - constant * state[at_channel(prior, MEAN, channel)]
-        state[at_channel(prior, FILTERED, channel)] += gain * innovation
-        state[at_channel(prior, MEAN, channel)] += to_mean * departure
-        state[at_channel(prior, SQUARES, channel)] += to_squares * departure * departure
-        products = state[at_node(prior, PRODUCTS + channel, 0) :]
-        error += (departure - leverage * products[best]) / math.sqrt(prior[NOISE + channel])
+        innovation = values[channel] - state[at_channel(prior, ROW.filtered, channel)]
+        departure = innovation - constant * state[at_channel(prior, ROW.mean, channel)]
+        state[at_channel(prior, ROW.filtered, channel)] += gain * innovation
+        state[at_channel(prior, ROW.mean, channel)] += to_mean * departure
+        state[at_channel(prior, ROW.squares, channel)] += to_squares * departure * departure
+        products = state[at_node(prior, ROW.products + channel, 0) :]
+        error += (departure - leverage * products[best]) / math.sqrt(prior[PRIOR.noise + channel])
         for node in range(len(departures)):
             products[node] += to_squares * departure * departures[node]
     error /= math.sqrt(channels * (1.0 / to_squares + leverage * departures[best]))
     for node in range(len(departures)):
         squares[node] += to_squares * departures[node] * departures[node]
 
-    state[AGE], state[WEIGHT], state[FILTER_VARIANCE] = age, weight, gain
-    state[READINGS] += 1.0
-    state[FILTERED_CONSTANT] += gain * constant
-    state[LOG_DETERMINANT] += math.log1p(variance)
-    state[BEST_NODE] = _best_node(state, prior, scratch)
+    state[STATE.age], state[STATE.weight], state[STATE.filter_variance] = age, weight, gain
+    state[STATE.readings] += 1.0
+    state[STATE.filtered_constant] += gain * constant
+    state[STATE.log_determinant] += math.log1p(variance)
+    state[STATE.best_node] = _best_node(state, prior, scratch)
     # The error is against the unit's own least-squares curve: the posterior would cost 30 times
     # as much. That curve has three unknowns.
-    return error if state[READINGS] > 3.0 else math.nan
+    return error if state[STATE.readings] > 3.0 else math.nan
 
 
 @hot_kernel
 def _best_node(state: Floats, prior: Floats, explained: Floats) -> int:
-    squares = state[at_node(prior, SQUARES, 0) :]
+    squares = state[at_node(prior, ROW.squares, 0) :]
     for node in range(len(explained)):
         explained[node] = 0.0
-    for channel in range(int(prior[CHANNELS])):
-        products = state[at_node(prior, PRODUCTS + channel, 0) :]
+    for channel in range(int(prior[PRIOR.channels])):
+        products = state[at_node(prior, ROW.products + channel, 0) :]
         for node in range(len(explained)):
             explained[node] += products[node] * (products[node] / squares[node])
     best, most = len(explained) // 2, 0.0
-    if state[READINGS] > 2.0:
+    if state[STATE.readings] > 2.0:
         for node in range(len(explained)):
             if explained[node] > most:
                 best, most = node, explained[node]
@@ -123,12 +101,12 @@ def states_of(grid: CurveGrid, histories: Sequence[History], stops: Sequence[Int
     """Each history's final state; or its states after each of its rising `stops` readings."""
     size = 1 + 2 * grid.channels
     # Any population on this grid gives the same states.
-    anyone = Population(
+    dummy = Population(
         grid, np.ones(grid.channels), np.ones(1), np.zeros((1, size)), np.eye(size)[None]
     )
-    constants = pack(anyone)
+    constants = layout.pack(dummy)
     stops = stops or [np.array([len(life.ages)]) for life in histories]
-    states, first = np.zeros((sum(map(len, stops)), state_size(grid))), 0
+    states, first = np.zeros((sum(map(len, stops)), layout.state_size(grid))), 0
     for life, counts in zip(histories, stops, strict=True):
         ages, values = np.array(life.ages, float), np.array(life.values, float, order="C")
         _run(constants, ages, values, counts, states[first : first + len(counts)])
@@ -143,5 +121,4 @@ def _run(constants: Floats, ages: Floats, values: Floats, stops: Ints, states: F
         for reading in range(done, stop):
             update(state, constants, ages[reading], values[reading])
         done = stop
-        for place in range(len(state)):
-            states[row, place] = state[place]
+        copy(state, states[row])

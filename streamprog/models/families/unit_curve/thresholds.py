@@ -7,15 +7,15 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
 from streamprog.arrays import Bools, Floats
-from streamprog.models.families.unit_curve.layout import AGE, pack
+from streamprog.models.families.unit_curve.layout import STATE, pack
 from streamprog.models.families.unit_curve.population import Population, Thresholds
 from streamprog.models.families.unit_curve.posterior import levels_at, mixtures, moments
 
 _LEAST_FAILURES = 2.5
-"""A mode with fewer failures than this borrows everyone's."""
+"""A mode with fewer failures than this uses those of all modes."""
 _RIDGE = 3.0
 _LEAST_SPREAD = 0.5
-"""Of the error with which levels are known: a spread far below that cannot be told from 0."""
+"""As a share of the error in the levels: a spread far below that cannot be told from 0."""
 
 
 class _FinalLevels(NamedTuple):
@@ -36,19 +36,16 @@ def learn_thresholds(population: Population, states: Floats, failed_at: Floats) 
     constants, grid, parts, modes, done = pack(population), population.grid, [], [], 0
     for mixture in mixtures(states, constants):
         failures = failed_at[done : done + len(mixture.states)]
-        ages, done = np.fmax(failures, mixture.states[:, AGE]), done + len(failures)
+        ages, done = np.fmax(failures, mixture.states[:, STATE.age]), done + len(failures)
         posterior = moments(mixture, constants)
         levels, covariances = levels_at(mixture, posterior, population, ages)
         slopes = grid.slope(grid.log_rates[mixture.nodes], ages[mixture.units])
         slopes = slopes[:, None] * posterior.means[:, grid.channels :]
-        parts.append(
-            (mixture.shares, ~np.isnan(failures)[mixture.units], levels, covariances, slopes)
-        )
+        failed = ~np.isnan(failures)[mixture.units]
+        parts.append((mixture.shares, failed, levels, covariances, slopes))
         modes.append(mixture.modes)
-    ends, mode_of_each = (
-        _FinalLevels(*map(np.concatenate, zip(*parts, strict=True))),
-        np.concatenate(modes),
-    )
+    ends = _FinalLevels(*map(np.concatenate, zip(*parts, strict=True)))
+    mode_of_each = np.concatenate(modes)
     rules = []
     for mode, mean in enumerate(population.means):
         own = ends.where(mode_of_each == mode)
@@ -59,7 +56,7 @@ def learn_thresholds(population: Population, states: Floats, failed_at: Floats) 
 
 
 def _index(failures: _FinalLevels, noise: Floats, start: Floats) -> Floats:
-    """The blend of channels that varies least at failure for how fast it is rising then.
+    """The combination of channels that varies least at failure for how fast it is rising then.
 
     It is scaled to rise by 1 over an average life. A single channel keeps its own units.
     """
@@ -84,7 +81,7 @@ def _threshold(ends: _FinalLevels, index: Floats) -> tuple[float, float]:
     least = _LEAST_SPREAD**2 * error
     if np.any(~ends.failed & (levels > mean - 4 * np.sqrt(observed + errors))):
         mean, observed = _with_survivors(ends, levels, mean, max(observed, error))
-    # The index and the mean were fitted to these very failures, which flatters them.
+    # The index and the mean were fitted to these failures, so their scatter is too small.
     observed *= (count + len(index)) / max(count - len(index) - 1, 1.0)
     return float(mean), float(np.sqrt(max(observed - error, least)))
 
