@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from streamprog.cli.console import note, progress
-from streamprog.cli.fit_options import Data, with_fit_options
+from streamprog.cli.fit_options import with_fit_options
+from streamprog.cli.options import Data
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
 

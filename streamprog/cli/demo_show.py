@@ -13,6 +13,7 @@ from rich.table import Table
 from streamprog.cli.console import note
 from streamprog.cli.replay_server import ReplayServer
 from streamprog.consumers.replay.replay import Replay, set_up
+from streamprog.display import ISO_FORMAT
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.engine.unit_estimates import with_dates
@@ -38,7 +39,7 @@ def export(folder: Path, history: pl.DataFrame, live: pl.DataFrame, model: Model
     spelt = pl.when(age == UNKNOWN_AGE).then(pl.lit("unknown")).otherwise(age.cast(pl.String))
     for readings, name in ((history, _FILES[0]), (live, _FILES[1])):
         dated = with_dates(readings.with_columns(event_age=spelt), calendar=False)
-        timestamps = pl.col("timestamp").dt.to_string("%Y-%m-%dT%H:%M:%SZ")
+        timestamps = pl.col("timestamp").dt.to_string(ISO_FORMAT)
         write_frame(dated.with_columns(timestamps), folder / name)
     model.save(folder / _FILES[2])
     note(f"Wrote {', '.join(_FILES)} to {folder}")

@@ -1,19 +1,19 @@
 """`streamprog event`: an event sent by hand."""
 
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from streamprog.cli.console import note
 from streamprog.cli.moments import number_or_date
+from streamprog.cli.options import ConfigFile
 from streamprog.errors import InputError
 from streamprog.readings.frame import EVENTS, OPENING_EVENTS
 
 
 def command(
-    config: Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)],
+    config: ConfigFile,
     unit: Annotated[str, typer.Argument(show_default=False)],
     kind: Annotated[str, typer.Argument(help=", ".join(EVENTS), show_default=False)],
     at: Annotated[

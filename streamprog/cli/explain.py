@@ -1,12 +1,13 @@
 """`streamprog explain`: why a unit had the estimate and the alerts that it had."""
 
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from streamprog.cli.moments import number_or_date
+from streamprog.cli.options import ConfigFile
+from streamprog.display import LAST_SECOND
 
 _ESTIMATE = (
     ("unit", "life", "time", "timestamp", "age", "status", "model"),
@@ -17,7 +18,7 @@ _ALERT = ("time", "timestamp", "state", "rule", "id", "model", "reason")
 
 
 def command(
-    config: Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)],
+    config: ConfigFile,
     unit: Annotated[str, typer.Argument(show_default=False)],
     at: Annotated[
         str | None, typer.Option(help="On the unit's clock, or a date. Default: the present.")
@@ -69,7 +70,7 @@ def _print(account: dict[str, Any]) -> None:
 
 
 def _cell(value: Any, dated: bool = False) -> Any:
-    if dated and value is not None and 0 <= value < 2**37:
+    if dated and value is not None and 0 <= value <= LAST_SECOND:
         return f"{datetime.fromtimestamp(value, UTC):%Y-%m-%d %H:%M:%S}Z"
     if isinstance(value, dict):
         return ", ".join(f"{key} = {inner}" for key, inner in value.items())

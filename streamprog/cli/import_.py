@@ -1,31 +1,25 @@
 """`streamprog import`: years of history into a fleet that is going live."""
 
-from enum import StrEnum
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from streamprog.cli.console import note, progress
+from streamprog.cli.options import ConfigFile, Data, Wait
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
 
 
-class Partitioner(StrEnum):
-    murmur2 = "murmur2"
-    crc32 = "crc32"
-
-
 @with_table_options
 def command(
-    config: Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)],
-    data: Annotated[list[Path], typer.Argument(help="Tables of readings.", show_default=False)],
+    config: ConfigFile,
+    data: Data,
     table: dict[str, Any],
     partitioner: Annotated[
-        Partitioner | None,
+        Literal["murmur2", "crc32"] | None,
         typer.Option(help="The live feed's: Java's murmur2, or librdkafka's crc32."),
     ] = None,
-    wait: Annotated[bool, typer.Option("--wait", help="Until the workers have done it.")] = False,
+    wait: Wait = False,
 ) -> None:
     """Load history into the states, the finished lives and the archive. It is safe to repeat."""
     from streamprog.consumers.admin.publish import read_history

@@ -7,12 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from streamprog.cli.console import note
+from streamprog.cli.options import Data
 from streamprog.cli.table_options import with_table_options
 
 
 @with_table_options
 def command(
-    data: Annotated[list[Path], typer.Argument(help="Tables, or folders.", show_default=False)],
+    data: Data,
     table: dict[str, Any],
     signal: Annotated[
         list[str] | None, typer.Option(help="Only this signal. Default: every column of numbers.")

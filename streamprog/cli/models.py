@@ -7,15 +7,14 @@ from typing import Annotated
 import typer
 
 from streamprog.cli.console import note
+from streamprog.cli.options import ConfigFile
 from streamprog.errors import InputError
 
 command = typer.Typer(no_args_is_help=True, help="List, show, promote and roll back versions.")
 
-_Config = Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)]
-
 
 @command.command("list")
-def list_versions(config: _Config) -> None:
+def list_versions(config: ConfigFile) -> None:
     """List the versions, oldest first, with the gate's verdict on each."""
     from streamprog.consumers.admin.listing import version_table
     from streamprog.consumers.registry.registry import Registry
@@ -30,7 +29,7 @@ def list_versions(config: _Config) -> None:
 
 @command.command()
 def show(
-    config: _Config,
+    config: ConfigFile,
     version: Annotated[str | None, typer.Argument(help="The promoted one, if left out.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save it as a model file instead.")
@@ -53,7 +52,7 @@ def show(
 
 @command.command()
 def promote(
-    config: _Config,
+    config: ConfigFile,
     version: Annotated[str, typer.Argument(help="A version, or a model file.", show_default=False)],
     force: Annotated[bool, typer.Option("--force", help="Even if the gate refused it.")] = False,
 ) -> None:
@@ -66,20 +65,17 @@ def promote(
     settings = load_config(config)
     is_file = version.endswith(".json") or Path(version).is_file()
     with Registry(settings) as registry:
-        model, version_log = (
-            load(version) if is_file else registry.model(version),
-            registry.version_log,
-        )
-        known = version_log.versions.get(model.version)
-        overruled = force or any(past.version == model.version for past in version_log.promotions)
+        model, log = load(version) if is_file else registry.model(version), registry.version_log
+        known = log.versions.get(model.version)
+        overruled = force or any(past.version == model.version for past in log.promotions)
         if known and known.passed is False and not overruled:
             raise InputError(f"the gate refused {known.version}: {known.reason} See --force.")
-        promotion.promote(settings, registry, model, "manual", len(version_log.promotions))
+        promotion.promote(settings, registry, model, "manual", len(log.promotions))
     note(f"Promoted {model.version}. The workers take it up as they run.")
 
 
 @command.command()
-def rollback(config: _Config) -> None:
+def rollback(config: ConfigFile) -> None:
     """Go back to the version before, and suspend automatic promotion."""
     from streamprog.consumers.registry import promotion
     from streamprog.consumers.registry.registry import Registry

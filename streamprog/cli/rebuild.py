@@ -1,17 +1,17 @@
 """`streamprog rebuild`: units replayed from the archive, in time order."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from streamprog.cli.console import note, progress
+from streamprog.cli.options import ConfigFile, Wait
 
 
 def command(
-    config: Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)],
+    config: ConfigFile,
     unit: Annotated[list[str], typer.Option(help="May be repeated.", show_default=False)],
-    wait: Annotated[bool, typer.Option("--wait", help="Until the workers have done it.")] = False,
+    wait: Wait = False,
 ) -> None:
     """Have the workers rebuild units from the archive, with late readings in their place."""
     from streamprog.consumers.admin.requests import send_rebuilds, wait_until_done

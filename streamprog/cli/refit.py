@@ -1,23 +1,21 @@
 """`streamprog refit`: the population, refitted beside the workers."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from streamprog.cli.options import ConfigFile, MetricsPort
 from streamprog.display import printable
 from streamprog.errors import InputError
 
 
 def command(
-    config: Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)],
+    config: ConfigFile,
     once: Annotated[bool, typer.Option("--once", help="Refit now, then stop.")] = False,
     full: Annotated[
         bool, typer.Option("--full", help="With --once: refit everything, from the archive.")
     ] = False,
-    port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="For /metrics, /healthz and /readyz.")
-    ] = None,
+    port: MetricsPort = None,
 ) -> None:
     """Refit the population on a schedule. Workers take up a better model as they run."""
     from contextlib import closing

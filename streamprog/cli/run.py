@@ -1,16 +1,15 @@
 """`streamprog run`: a Kafka worker."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from streamprog.cli.options import ConfigFile, MetricsPort
+
 
 def command(
-    config: Annotated[Path, typer.Argument(help="A consumer config.", show_default=False)],
-    port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="For /metrics, /healthz and /readyz.")
-    ] = None,
+    config: ConfigFile,
+    port: MetricsPort = None,
     accept_gap: Annotated[
         bool,
         typer.Option(
