@@ -83,13 +83,9 @@ class BacktestResult:
     def table(self) -> pl.DataFrame:
         """One row a figure. `low` and `high` are the model's 95 % sampling interval."""
         ranges = self.metrics["model"]["sampling_intervals"]
+        baselines = [self.metrics[name] for name in BASELINES]
         rows = [
-            (
-                name,
-                value,
-                *ranges.get(name, (None, None)),
-                *(self.metrics[b][name] for b in BASELINES),
-            )
+            (name, value, *ranges.get(name, (None, None)), *(other[name] for other in baselines))
             for name, value in self.metrics["model"].items()
             if name != "sampling_intervals"
         ]

@@ -59,13 +59,9 @@ def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
     return lives.select(chosen).to_series().to_numpy()
 
 
-def predict(
-    fleet: Fleet, readings: pl.DataFrame, rows: Bools, horizon: float | None = None
-) -> tuple[pl.DataFrame, BatchResult]:
+def predict(fleet: Fleet, readings: pl.DataFrame, rows: Bools) -> tuple[pl.DataFrame, BatchResult]:
     """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
-    applied = fleet.apply(
-        readings, estimates=rows, probabilities=PROBABILITIES, errors=True, horizon=horizon
-    )
+    applied = fleet.apply(readings, estimates=rows, probabilities=PROBABILITIES, errors=True)
     assert applied.estimates is not None and applied.quantiles is not None
     estimates = with_dates(applied.estimates, calendar=bool(applied.estimates["calendar"].any()))
     predictions = (

@@ -1,5 +1,6 @@
 """Fitting one named family, and writing the result up as a Model."""
 
+import json
 import math
 from collections.abc import Callable
 from typing import Any
@@ -78,7 +79,8 @@ def _context(training: Training, spec: Spec) -> FamilyContext:
     """What the family is told besides the histories, on the channels' rising scale."""
     given = spec.start
     start = (given.time, training.preprocessor.to_channels(given.level)[0]) if given else None
-    levels, spreads = ((), ()) if _brings_own_threshold(spec) else training.threshold
+    family_learns_it = family_named(spec.family).learns_threshold and not spec.threshold
+    levels, spreads = ((), ()) if family_learns_it else training.threshold
     return FamilyContext(levels, spreads, start, training.lifetime.median, training.typical_level)
 
 
@@ -99,10 +101,6 @@ def _context_keys(training: Training, spec: Spec, context: FamilyContext) -> dic
         "typical_level": context.typical_level,
         "age_range": (min(life.ages[0] for life in lives), max(life.ages[-1] for life in lives)),
     }
-
-
-def _brings_own_threshold(spec: Spec) -> bool:
-    return family_named(spec.family).learns_threshold and not spec.threshold
 
 
 def _one_or_all(values: list[Any]) -> Any:
@@ -126,10 +124,7 @@ def _criterion(fitted: Fitted, cost_of_a_parameter: float) -> float:
     return value if math.isfinite(value) else math.inf
 
 
-def _finite(value: Any) -> Any:
+def _finite(record: dict[str, Any]) -> Any:
     """JSON has no NaN or infinity, and a diagnostic that is one must not spoil the file."""
-    if isinstance(value, dict):
-        return {key: _finite(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(inner) for inner in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    text = json.dumps(record, default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=lambda _: None)

@@ -9,7 +9,7 @@ from pydantic import Field
 from streamprog.display import ISO_FORMAT, LAST_SECOND, iso_date
 from streamprog.engine.spares import expected_failures
 from streamprog.engine.unit_estimates import MOMENTS
-from streamprog.serving.snapshot import PARTITION, STATUSES, Alert, Snapshot, gravity
+from streamprog.serving.snapshot import PARTITION, Alert, Snapshot, gravity
 from streamprog.serving.view import FleetView
 from streamprog.validation import Schema
 
@@ -58,8 +58,7 @@ def summary(view: FleetView) -> dict[str, Any]:
             "all": len(units),
             "alerting": len(snapshot.alerting),
             "silent": units["silent"].sum(),
-            **dict.fromkeys(STATUSES, 0),
-            **dict(units["status"].value_counts().iter_rows()),
+            **snapshot.status_counts,
         },
         "alerts_firing": Counter(alert["severity"] for alert in alerts),
         "expected_failures": {"mean": mean, "p05": low, "p95": high},

@@ -10,7 +10,7 @@ from prometheus_client.core import GaugeHistogramMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from streamprog.serving.snapshot import STATUSES, Snapshot
+from streamprog.serving.snapshot import Snapshot
 from streamprog.serving.view import FleetView
 
 Series = Iterable[tuple[dict[str, str], float | None]]
@@ -69,16 +69,12 @@ class FleetCollector(Collector):
         yield self._silent_series(units)
 
     def _totals(self, units: pl.DataFrame, exported: int) -> Iterator[Metric]:
-        view = self._view
+        view, cap = self._view, self._view.options.max_units
         running = units.filter(pl.col("status") != "failed")
         for name, description, value in (
             ("units_exported", "Units that have series of their own.", exported),
             ("units_omitted", "Units left out by the cap.", len(units) - exported),
-            (
-                "units_cap",
-                "How many of the most urgent units are exported.",
-                view.options.max_units,
-            ),
+            ("units_cap", "How many of the most urgent units are exported.", cap),
             ("units_silent", "Running units with no recent reading.", units["silent"].sum()),
             ("units_idle", "Units that are not running.", units["idle"].sum()),
             ("units_holding", "Units with a reading held back.", (units["held"] > 0).sum()),
@@ -89,13 +85,12 @@ class FleetCollector(Collector):
             yield gauge(name, description, [(self._fleet, None if value is None else float(value))])
 
     def _breakdowns(self, snapshot: Snapshot, units: pl.DataFrame) -> Iterator[Metric]:
-        statuses = dict.fromkeys(STATUSES, 0) | dict(units["status"].value_counts().iter_rows())
         firing = Counter({rule.severity: 0 for rule in self._view.rules})
         firing.update(alert["severity"] for alert in snapshot.alerts.values())
         versions = dict(units["model"].drop_nulls().value_counts().iter_rows())
         owned = dict.fromkeys(sorted(snapshot.partitions), 1)
         for name, description, label, values in (
-            ("units", "Units, by status.", "status", statuses),
+            ("units", "Units, by status.", "status", snapshot.status_counts),
             ("alerts_firing", "Firing alerts, by severity.", "severity", firing),
             ("model_units", "Units, by the version of their model.", "version", versions),
             ("partition_owned", "1 for each partition restored and served.", "partition", owned),
@@ -105,13 +100,10 @@ class FleetCollector(Collector):
 
     def _histogram(self, units: pl.DataFrame) -> Metric:
         medians = units["rul_p50"].drop_nulls()
-        buckets = [
-            (floatToGoString(bound), float((medians <= bound).sum()))
-            for bound in _bucket_bounds(self._view.horizon)
-        ]
         family = GaugeHistogramMetricFamily("streamprog_fleet_rul", "Units, by their median RUL.")
-        for bound, count in buckets:
-            family.add_sample(f"{family.name}_bucket", self._fleet | {"le": bound}, count)
+        for bound in _bucket_bounds(self._view.horizon):
+            labels = self._fleet | {"le": floatToGoString(bound)}
+            family.add_sample(f"{family.name}_bucket", labels, float((medians <= bound).sum()))
         return family
 
     def _unit_series(self, units: pl.DataFrame, snapshot: Snapshot) -> Iterator[Metric]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from threading import Lock
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 COUNTERS = {
@@ -77,14 +77,12 @@ class ProcessMetrics(Collector):
         with self._lock:
             values = {name: dict(series) for name, series in self._values.items() if series}
         for name, series in values.items():
-            family: Metric
-            if name in COUNTERS:
-                family = CounterMetricFamily(f"streamprog_{name}", COUNTERS[name])
-            else:
-                family = GaugeMetricFamily(f"streamprog_{name}", GAUGES[name])
-            sample_name = family.name + ("_total" if name in COUNTERS else "")
+            kind, suffix = ("counter", "_total") if name in COUNTERS else ("gauge", "")
+            family = Metric(f"streamprog_{name}", COUNTERS.get(name) or GAUGES[name], kind)
             for labels, value in series.items():
-                family.add_sample(sample_name, {"fleet": self.fleet, **dict(labels)}, value)
+                family.add_sample(
+                    family.name + suffix, {"fleet": self.fleet, **dict(labels)}, value
+                )
             yield family
 
 

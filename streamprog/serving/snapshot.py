@@ -9,9 +9,9 @@ from typing import Any
 
 import polars as pl
 
-Alert = dict[str, Any]
+from streamprog.engine.unit_estimates import STATUSES
 
-STATUSES = ("failed", "degrading", "healthy", "waiting")
+Alert = dict[str, Any]
 
 COLUMNS = pl.Schema(
     {"unit": pl.String, "life": pl.Int64, "time": pl.Float64}
@@ -52,6 +52,10 @@ class Snapshot:
         """The units, most urgent first: the failed, then by the earliest plausible failure."""
         urgency = [pl.col("status") != "failed", "rul_p05", -pl.col("p_fail"), "unit"]
         return self.units.sort(urgency, nulls_last=True)
+
+    @property
+    def status_counts(self) -> dict[str, int]:
+        return dict.fromkeys(STATUSES[::-1], 0) | dict(self.units["status"].value_counts().rows())
 
     @property
     def alerting(self) -> list[str]:

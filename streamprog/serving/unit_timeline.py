@@ -41,10 +41,8 @@ def recall(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
     # Lives are counted from the start of the history, which may be later than the unit's own.
     replayed_life = fleet[unit].life if unit in fleet else life
     estimates = _drawable(applied.estimates.filter(life=replayed_life))
-    several = (
-        len(fleet.model.preprocessor.channels) > 1
-        and not fleet.model.preprocessor.stage.has_own_units
-    )
+    preprocessor = fleet.model.preprocessor
+    several = len(preprocessor.channels) > 1 and not preprocessor.stage.has_own_units
     alerts = [a.to_dict() for a in applied.alerts] if history.alerts is None else history.alerts
     levels = _every_level(fleet, readings, estimates) if several else estimates
     since = kept.filter(pl.col("age") > (estimates["age"].max() or 0.0))
@@ -79,7 +77,7 @@ def _every_level(like: Fleet, readings: pl.DataFrame, estimates: pl.DataFrame) -
     """An estimate shows one channel, so the others are read at stops along a second replay."""
     if estimates.is_empty():
         return estimates
-    fleet = Fleet(like.model, alerts=(), **like.options.model_dump())
+    fleet = Fleet(like.model, **like.options.model_dump())
     stops = np.unique(np.linspace(0, len(estimates) - 1, _STOPS).astype(int))
     levels, done = [estimates.select("channel", "level", "age").clear()], 0
     for unit, row, age in estimates[stops].select("unit", "row", "age").iter_rows():

@@ -69,7 +69,7 @@ class FleetView:
         self.metrics = ProcessMetrics(self.name)
         self.notice: str | None = None
         """Shown across the top of the page, as when the broker is out of reach."""
-        self.estimate_table = EstimateTable(self.labels)
+        self.latest = EstimateTable(self.labels)
         self._counted: dict[int, dict[str, int]] = {}
 
     def load(
@@ -88,9 +88,7 @@ class FleetView:
         moments = [(seen or {}).get(unit, now) for unit in estimates["unit"]]
         estimates = estimates.with_columns(seen=pl.Series(moments, dtype=pl.Float64))
         firing = [alert | {"state": "firing"} for alert in fleet.firing().to_dicts()]
-        self.estimate_table.record(
-            Change(partition, owned=True, estimates=estimates, alerts=firing)
-        )
+        self.latest.record(Change(partition, owned=True, estimates=estimates, alerts=firing))
         self._counted[partition] = dict(fleet.counts)
         self._take_note(fleet, partition)
 
@@ -112,19 +110,19 @@ class FleetView:
         gone = [] if len(estimates) == len(changed) else list({*changed} - {*estimates["unit"]})
         estimates = estimates.with_columns(seen=pl.lit(time.time()))
         events = [alert.to_dict() for alert in alerts]
-        self.estimate_table.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
+        self.latest.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
         for event in events:
             self.metrics.add("alert_events", state=event["state"])
         self._take_note(fleet, partition)
 
     def unload(self, partition: int) -> None:
         """Stop showing a partition that has moved to another worker."""
-        self.estimate_table.record(Change(partition, owned=False))
+        self.latest.record(Change(partition, owned=False))
         self.metrics.drop(partition=partition)
         self._counted.pop(partition, None)
 
     def snapshot(self) -> Snapshot:
-        return self.estimate_table.snapshot()
+        return self.latest.snapshot()
 
     def now(self, snapshot: Snapshot) -> float:
         newest = None if self.live else snapshot.units["timestamp"].max()

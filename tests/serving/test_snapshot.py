@@ -18,40 +18,40 @@ def estimates(units, level):
 
 @given(st.lists(STEPS, max_size=12))
 def test_the_snapshot_is_the_same_whenever_changes_are_merged(steps):
-    estimate_table, expected, owned = EstimateTable([]), {}, set()
+    table, expected, owned = EstimateTable([]), {}, set()
     for level, (step, partition, units) in enumerate(steps):
         if step in ("load", "unload"):
             expected = {unit: at for unit, at in expected.items() if at[0] != partition}
             owned = owned | {partition} if step == "load" else owned - {partition}
         if step in ("update", "load"):
             whole = True if step == "load" else None
-            estimate_table.record(Change(partition, owned=whole, estimates=estimates(units, level)))
+            table.record(Change(partition, owned=whole, estimates=estimates(units, level)))
             expected |= dict.fromkeys(units, (partition, level))
         elif step == "retire":
-            estimate_table.record(Change(partition, gone=list(units)))
+            table.record(Change(partition, gone=list(units)))
             expected = {unit: at for unit, at in expected.items() if unit not in units}
         elif step == "unload":
-            estimate_table.record(Change(partition, owned=False))
+            table.record(Change(partition, owned=False))
         else:
-            estimate_table.snapshot()
-    snapshot = estimate_table.snapshot()
+            table.snapshot()
+    snapshot = table.snapshot()
     rows = sorted(snapshot.units.select("unit", "level").iter_rows())
     assert rows == sorted((unit, level) for unit, (_, level) in expected.items())
     assert snapshot.partitions == owned
 
 
 def test_changes_do_not_pile_up_when_nobody_looks():
-    estimate_table, frame = EstimateTable([]), estimates(map(str, range(1000)), 0)
+    table, frame = EstimateTable([]), estimates(map(str, range(1000)), 0)
     for _ in range(200):
-        estimate_table.record(Change(estimates=frame))
-    assert len(estimate_table._pending) < 50
+        table.record(Change(estimates=frame))
+    assert len(table._pending) < 50
 
 
 def test_a_snapshot_does_not_change_under_its_reader():
-    estimate_table = EstimateTable([])
+    table = EstimateTable([])
     alert = {"unit": "a", "rule": "soon", "severity": "info", "state": "firing"}
-    estimate_table.record(Change(estimates=estimates("a", 1), alerts=[alert]))
-    before = estimate_table.snapshot()
-    estimate_table.record(Change(gone=["a"], alerts=[alert | {"state": "resolved"}]))
-    assert (estimate_table.snapshot().units.height, estimate_table.snapshot().alerting) == (0, [])
+    table.record(Change(estimates=estimates("a", 1), alerts=[alert]))
+    before = table.snapshot()
+    table.record(Change(gone=["a"], alerts=[alert | {"state": "resolved"}]))
+    assert (table.snapshot().units.height, table.snapshot().alerting) == (0, [])
     assert (before.units.height, before.alerting) == (1, ["a"])

@@ -4,7 +4,6 @@ import json
 import math
 
 from streamprog.consumers.registry.registry import Registry
-from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.formats.messages.records import read_life
 from tests.support.cli import run_cli
 from tests.support.workers import Deployment, wait_for
@@ -14,9 +13,6 @@ _COMPARED = ("life", "time", "status", "level", "rul_p05", "rul_p50", "rul_p95",
 
 
 class Refitted(Deployment):
-    def start(self):
-        return super().start(RefitHooks)
-
     def cli(self, *words):
         """The command must succeed. CONFIG stands for the config's path."""
         result = run_cli(*(self.path if word == "CONFIG" else word for word in words))

@@ -22,7 +22,7 @@ from streamprog.consumers.broker.producer import Producer, Record
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.broker.topics import ensure_readings_topic
 from streamprog.consumers.history.stored import read_stored
-from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.worker import Worker
 from streamprog.formats.config.config import load_config
 from streamprog.formats.ready import ready_folder
@@ -106,7 +106,7 @@ class _Running:
 
 
 class WorkerThread(_Running):
-    def __init__(self, config, hooks=Hooks, **options):
+    def __init__(self, config, hooks=RefitHooks, **options):
         self.worker = Worker(config, hooks(config), **options)
         self.url, self.error = self.worker.url, None
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -221,7 +221,7 @@ class Deployment(ExitStack):
         document = model if isinstance(model, dict) else model.to_dict()
         (self.folder / "model.json").write_text(json.dumps(document))
 
-    def start(self, hooks=Hooks, **options):
+    def start(self, hooks=RefitHooks, **options):
         return self._keep(WorkerThread(load_config(self.path), hooks, **options))
 
     def spawn(self, *arguments, **options):

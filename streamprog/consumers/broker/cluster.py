@@ -1,6 +1,7 @@
 """A config's Kafka cluster: it opens the clients, and answers questions about topics."""
 
 import ssl
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -24,7 +25,20 @@ class TopicInfo(NamedTuple):
     """Changes when a topic is deleted and made again."""
 
 
-class Cluster:
+class Client(ABC):
+    """Holds connections to the broker, and closes them at the end of a `with` block."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Cluster(Client):
     """Connects on first use. Methods raise BrokerError, or InputError if waiting cannot help."""
 
     def __init__(self, config: Config) -> None:
@@ -38,12 +52,6 @@ class Cluster:
         self.settings = client_settings(config.client_settings(), str(config.source))
         self.patience: float = self.settings["request_timeout_ms"] / 1000
         self._admin: Any = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         admin, self._admin = self._admin, None
@@ -78,13 +86,11 @@ class Cluster:
         def describe(admin: Any) -> dict[str, TopicInfo]:
             found = {}
             for topic in admin.describe_topics(names):
-                error = errors.for_code(topic["error_code"])
+                name, error = topic["name"], errors.for_code(topic["error_code"])
                 if error is errors.NoError:
-                    found[topic["name"]] = TopicInfo(
-                        len(topic["partitions"]), str(topic["topic_id"])
-                    )
+                    found[name] = TopicInfo(len(topic["partitions"]), str(topic["topic_id"]))
                 elif error is not errors.UnknownTopicOrPartitionError:
-                    raise error(topic["name"])
+                    raise error(name)
             return found
 
         return self.ask("look up the topics", describe)

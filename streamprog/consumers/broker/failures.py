@@ -40,16 +40,12 @@ class BrokerError(ConnectionError):
     """May pass. The client that raised it is spent: close it, and start again with a new one."""
 
 
-class Expired(Exception):
-    """The offset to be read next is no longer in its partition."""
-
-
 @contextmanager
 def translated(doing: str) -> Iterator[None]:
     try:
         yield
     except errors.OffsetOutOfRangeError:
-        raise Expired from None
+        raise BrokerError(f"cannot {doing}: the next offset has expired") from None
     except errors.KafkaError as error:
         if remedy := remedy_for(error):
             raise InputError(f"cannot {doing}: {remedy}. ({_brief(error)})") from None

@@ -3,11 +3,11 @@
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
 
-from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.cluster import Client, Cluster
 from streamprog.consumers.broker.failures import BrokerError, translated, within
 from streamprog.formats.messages.decoder import OWN_HEADER
 
@@ -27,16 +27,10 @@ def own_message(topic: str, message: dict[str, Any], partition: int | None = Non
     return Record(topic, key, json.dumps(message).encode(), partition, [OWN_HEADER])
 
 
-class Producer:
+class Producer(Client):
     def __init__(self, cluster: Cluster, **fixed: Any) -> None:
         self._patience = cluster.patience
         self._producer = cluster.open(KafkaProducer, **fixed)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def send(self, records: Iterable[Record]) -> list[tuple[int, int]]:
         """Wait until the broker holds every record, and give each one's partition and offset."""

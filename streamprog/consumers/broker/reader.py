@@ -3,12 +3,12 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 from kafka import KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import Fetcher
 
-from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.cluster import Client, Cluster
 from streamprog.consumers.broker.failures import BrokerError, translated, within
 
 Place = tuple[str, int]
@@ -46,20 +46,14 @@ def close_consumer(consumer: Any) -> None:
         within(10, "close", lambda: consumer.close(autocommit=False, timeout_ms=3000))
 
 
-class Reader:
-    """For one thread at a time. Unless `skip_expired`, an offset that is gone raises Expired."""
+class Reader(Client):
+    """For one thread at a time. Unless `skip_expired`, an expired offset raises BrokerError."""
 
     def __init__(self, cluster: Cluster, *, skip_expired: bool = False) -> None:
         self._cluster = cluster
         reset = "earliest" if skip_expired else "none"
         self._consumer = open_consumer(cluster, auto_offset_reset=reset)
         self._ends: dict[Place, int] = {}
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         close_consumer(self._consumer)

@@ -9,7 +9,7 @@ from typing import Literal
 
 from streamprog import __version__
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.failures import BrokerError, Expired, in_background
+from streamprog.consumers.broker.failures import BrokerError, in_background
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.consumers.history.partition_history import require_archive
 from streamprog.consumers.refit.population import archived_readings, stored_lives
@@ -20,7 +20,7 @@ from streamprog.consumers.stopping import on_stop_signal
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.refit.full import full_refit, spec_of
-from streamprog.fitting.refit.gate import Decision
+from streamprog.fitting.refit.gate import Decision, Kind
 from streamprog.fitting.refit.refit import quick_refit, recent_lives, too_few
 from streamprog.formats.config.config import Config
 from streamprog.formats.config.refit_config import RefitOptions
@@ -29,7 +29,6 @@ from streamprog.serving.process_metrics import ProcessMetrics
 
 log = logging.getLogger(__name__)
 
-Kind = Literal["quick", "full"]
 Outcome = Literal["promoted", "held", "refused", "skipped", "failed"]
 _UNUSED_VERSIONS_KEPT = 100
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -66,8 +65,8 @@ class RefitJob:
         while not stopping.is_set():
             try:
                 self._turn()
-            except (BrokerError, Expired) as error:
-                log.warning("%s. Trying again.", str(error).rstrip(".") or "readings have expired")
+            except BrokerError as error:
+                log.warning("%s. Trying again.", str(error).rstrip("."))
                 self.ready = False
             self.metrics.set("broker_up", self.ready)
             stopping.wait(_SECONDS_BETWEEN_LOOKS if self.ready else 5 * _SECONDS_BETWEEN_LOOKS)
@@ -96,7 +95,7 @@ class RefitJob:
             try:
                 outcome, account = self.once(kind)
                 log.info("%s", account, extra={"kind": kind, "outcome": outcome})
-            except (BrokerError, Expired):
+            except BrokerError:
                 raise
             # A refit that failed on today's data or storage must not keep the next from running.
             except Exception as error:
@@ -149,11 +148,9 @@ class RefitJob:
         return "promoted", f"{decision} It is promoted."
 
     def _finish(self, kind: Kind, outcome: Outcome) -> None:
-        registry = self._registry
-        registry.write(
-            registry.record(RefitTrigger(what=kind, version=registry.promoted().version))
-        )
-        registry.discard_unused(_UNUSED_VERSIONS_KEPT)
+        done = RefitTrigger(what=kind, version=self._registry.promoted().version)
+        self._registry.write(self._registry.record(done))
+        self._registry.discard_unused(_UNUSED_VERSIONS_KEPT)
         self.metrics.add("refits", kind=kind, outcome=outcome)
         if outcome != "failed":
             self.metrics.set("last_refit_timestamp_seconds", time.time())
@@ -163,9 +160,8 @@ def due(version_log: VersionLog, options: RefitOptions, now: float) -> Kind | No
     """Drift since the last refit, under the version in use, brings a quick one forward."""
     refits = {what: entry.at for what, entry in version_log.latest.items() if what != "drift"}
     waited = now - max(refits.values(), default=-math.inf)
-    if now - refits.get("full", version_log.promotions[0].at) >= (
-        options.full_every_seconds or math.inf
-    ):
+    since_full = now - refits.get("full", version_log.promotions[0].at)
+    if since_full >= (options.full_every_seconds or math.inf):
         return "full"
     last = next(reversed(version_log.latest.values()), None)
     drifted = last and (last.what, last.version) == ("drift", version_log.promotions[-1].version)
@@ -174,15 +170,13 @@ def due(version_log: VersionLog, options: RefitOptions, now: float) -> Kind | No
 
 
 def _version(decision: Decision, candidate: Model, in_use: Model) -> Version:
-    return Version.model_validate(
-        {
-            "version": candidate.version,
-            "model": candidate.to_dict(),
-            "kind": decision.kind,
-            "parent": in_use.version,
-            "passed": decision.passed,
-            "reason": decision.reason,
-            "figures": decision.figures,
-            "streamprog": __version__,
-        }
+    return Version(
+        version=candidate.version,
+        model=candidate.to_dict(),
+        kind=decision.kind,
+        parent=in_use.version,
+        passed=decision.passed,
+        reason=decision.reason,
+        figures=decision.figures,
+        streamprog=__version__,
     )

@@ -4,7 +4,7 @@ from threading import Lock
 from typing import Self
 
 from streamprog import __version__
-from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.cluster import Client, Cluster
 from streamprog.consumers.broker.producer import Producer, Record
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.registry.version_log import Entry, How, Promotion, Version, VersionLog
@@ -16,7 +16,7 @@ from streamprog.formats.messages.records import write_record
 _LARGEST_MODEL_BYTES = 8 << 20
 
 
-class Registry:
+class Registry(Client):
     """A `with` block reads the topic first. After a BrokerError the next call connects anew."""
 
     def __init__(self, config: Config) -> None:
@@ -30,9 +30,6 @@ class Registry:
     def __enter__(self) -> Self:
         self.refresh()
         return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         with self._reading:

@@ -21,16 +21,14 @@ class FleetCache:
 
     def __init__(self, topics: Topics, fleet: Fleet) -> None:
         self.followed = (topics.estimates, topics.alerts, topics.state)
-        self.estimate_table = EstimateTable(fleet.labels)
+        self.latest = EstimateTable(fleet.labels)
         self.history = EstimateHistory()
         self._topics = topics
         self._labels = fleet.labels
         self._rules = {rule.name for rule in fleet.rules}
         self._schema = fleet.estimates(details=True).schema
         self._alerts: dict[str, deque[Alert]] = defaultdict(lambda: deque(maxlen=_ALERTS_A_UNIT))
-        self._stored: dict[int, PartitionState] = defaultdict(
-            lambda: PartitionState(f'"{topics.state}"')
-        )
+        self._stored = defaultdict[int, PartitionState](lambda: PartitionState(f'"{topics.state}"'))
 
     def take(self, records: Sequence[Received]) -> None:
         estimates, alerts = [], []
@@ -46,10 +44,10 @@ class FleetCache:
         if estimates or alerts:
             # Nothing will ever resolve the alerts of a rule that has left the config.
             current = [alert for alert in alerts if alert["rule"] in self._rules]
-            latest = {record.key or b"": record.value for record in estimates}
-            gone = [key.decode(errors="replace") for key, value in latest.items() if value is None]
-            frame = self._read([r for r in estimates if r.value and latest[r.key or b""]])
-            self.estimate_table.record(Change(gone=gone, estimates=frame, alerts=current))
+            newest = {record.key or b"": record.value for record in estimates}
+            gone = [key.decode(errors="replace") for key, value in newest.items() if value is None]
+            frame = self._read([r for r in estimates if r.value and newest[r.key or b""]])
+            self.latest.record(Change(gone=gone, estimates=frame, alerts=current))
 
     def alerts_of(self, unit: str) -> list[Alert]:
         return list(self._alerts.get(unit, ()))

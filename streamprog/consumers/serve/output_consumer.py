@@ -8,7 +8,7 @@ from threading import Event, Lock
 import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.failures import BrokerError, Expired
+from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.history.partition_history import unit_history
 from streamprog.consumers.registry.registry import Registry
@@ -49,8 +49,8 @@ class OutputConsumer:
             try:
                 with self._cluster, Reader(self._cluster, skip_expired=True) as reader:
                     self._read(reader, stopping)
-            except (BrokerError, Expired) as error:
-                cause = str(error).rstrip(".") or "a topic was cut short"
+            except BrokerError as error:
+                cause = str(error).rstrip(".")
                 log.warning("%s. Trying again.", cause, extra={"fleet": self.view.name})
                 lead = "These figures are no longer updated" if self.loaded else "Waiting for Kafka"
                 self.view.notice, self.failed = f"{lead}: {cause}.", True
@@ -65,7 +65,7 @@ class OutputConsumer:
         while not stopping.is_set():
             cache.take(reader.poll(0.25))
             if cache is not self._cache and not reader.unfinished():
-                self._cache, self.view.estimate_table = cache, cache.estimate_table
+                self._cache, self.view.latest = cache, cache.latest
                 self.view.notice, self.loaded = None, True
                 self.view.metrics.set("broker_up", 1)
             # A poll is silent about a broker that is down.
@@ -87,7 +87,7 @@ class OutputConsumer:
                 elif self._config.archive and present is not None and unit in present:
                     spell = time.monotonic() // _SECONDS_A_HISTORY_KEEPS
                     readings = self._archived(unit, good_for=(present[unit].life, spell))
-        except (InputError, OSError, Expired) as error:
+        except (InputError, OSError) as error:
             note = f"Part of the history cannot be read: {error}"
         return UnitHistory(
             fleet=(self._blank if present is None else present).blank(),

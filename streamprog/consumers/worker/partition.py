@@ -3,7 +3,7 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice, takewhile
 from typing import Any
@@ -19,6 +19,7 @@ from streamprog.formats.messages import records
 from streamprog.formats.messages.partition_state import (
     CHECKPOINT_KEY,
     Checkpoint,
+    PartitionState,
     state_key,
     state_records,
 )
@@ -39,7 +40,7 @@ class Outgoing:
 
 
 class Partition:
-    """Hooks may change `fleet`, `notes` and `paused`, and call `emit` and `send`."""
+    """Its manager may change `fleet`, `notes` and `paused`, and call `emit` and `send`."""
 
     def __init__(
         self,
@@ -47,11 +48,9 @@ class Partition:
         fleet: Fleet,
         checkpoint: Checkpoint,
         options: KafkaOptions,
-        *,
-        stored: Checkpoint | None = None,
-        written: Mapping[str, float] | None = None,
+        stored: PartitionState,
     ) -> None:
-        """Start at `checkpoint`, where the state topic has `stored` and units `written` so."""
+        """Start at `checkpoint`. `stored` is what the state topic holds, which may be nothing."""
         self.number = number
         self.fleet = fleet
         self.next_offset = checkpoint.offset
@@ -65,13 +64,13 @@ class Partition:
         """The units in service, as of the last `note_changes`."""
         self._changed: dict[str, None] = {}
         self.checkpoint = checkpoint
-        self._stored, self._stored_fleet = stored, fleet
+        self._stored, self._stored_fleet = stored.checkpoint, fleet
         self._options, self._topics = options, options.topics
         self._records: list[Record] = []
         self._alerts: list[AlertEvent] = []
         self._edition = checkpoint.published
         self._outdated: dict[str, None] = {}
-        moments = {unit: (written or {})[unit] for unit in fleet.retired()}
+        moments = {unit: stored.written[unit] for unit in fleet.retired()}
         self._retired = dict(sorted(moments.items(), key=lambda item: item[1]))
 
     @property

@@ -41,11 +41,7 @@ class PartitionManager:
     """Every method runs on the worker's loop, and its changes join the next transaction."""
 
     def __init__(
-        self,
-        config: Config,
-        partition: Partition,
-        registry: Registry,
-        metrics: ProcessMetrics,
+        self, config: Config, partition: Partition, registry: Registry, metrics: ProcessMetrics
     ) -> None:
         topic_id = partition.checkpoint.topic_id
         archive = config.archive and Archive(config.archive, config.kafka.group, topic_id)

@@ -3,18 +3,26 @@
 import logging
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import polars as pl
 
 from streamprog.consumers.broker.reader import Received
-from streamprog.consumers.history.decoding import decode_records
+from streamprog.consumers.history.decoding import Control, decode_records
 from streamprog.consumers.logs import Throttle
-from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Partition
+from streamprog.engine.batch_update import BatchResult
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.decoder import Decoded, Decoder, Rejection
 
 log = logging.getLogger(__name__)
+
+
+class Processed(NamedTuple):
+    readings: pl.DataFrame
+    """With the archive's column of offsets."""
+    controls: list[Control]
+    result: BatchResult
 
 
 def batches(records: Sequence[Received]) -> Iterator[Sequence[Received]]:
@@ -26,16 +34,16 @@ def batches(records: Sequence[Received]) -> Iterator[Sequence[Received]]:
 
 
 class RecordProcessor:
-    def __init__(self, config: Config, hooks: Hooks) -> None:
-        self._config, self._hooks = config, hooks
+    def __init__(self, config: Config) -> None:
+        self._config = config
         self._decoders: dict[tuple[str, ...], Decoder] = {}
         self._throttle = Throttle(log)
 
-    def apply(self, partition: Partition, records: Sequence[Received], others: int) -> pl.Series:
-        """Give the unit of each reading. The worker's other partitions hold `others` units."""
+    def apply(self, partition: Partition, records: Sequence[Received], others: int) -> Processed:
+        """The worker's other partitions hold `others` units."""
         decoded = decode_records(self._decoder(partition), records)
         self._keep_within_limit(partition, decoded, others)
-        applied = partition.fleet.apply(decoded.readings, errors=self._hooks.wants_errors)
+        applied = partition.fleet.apply(decoded.readings, errors=True)
         partition.next_offset = records[-1].offset + 1
         partition.note_changes()
         partition.emit(applied.alerts, applied.lives)
@@ -43,8 +51,7 @@ class RecordProcessor:
             self._throttle.warn("engine", warning, partition=partition.number)
         self._account(partition, records, decoded)
         controls = [(records[position].offset, body) for position, body in decoded.controls]
-        self._hooks.applied(partition, decoded.readings, applied, controls)
-        return decoded.readings["unit"]
+        return Processed(decoded.readings, controls, applied)
 
     def _decoder(self, partition: Partition) -> Decoder:
         model = partition.fleet.model

@@ -12,13 +12,11 @@ import polars as pl
 
 from streamprog.arrays import Floats
 from streamprog.consumers.broker.failures import BrokerError, in_background
-from streamprog.consumers.history.decoding import Control
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.registry.version_log import RefitTrigger
-from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.partition_manager import PartitionManager
-from streamprog.engine.batch_update import BatchResult
+from streamprog.consumers.worker.record_processor import Processed
 from streamprog.engine.model import Model
 from streamprog.engine.state.unit_states import Life
 from streamprog.fitting.refit.watch_drift import DriftWatch
@@ -32,11 +30,11 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 _SECONDS_TO_FINISH = 10.0
 
 
-class RefitHooks(Hooks):
-    wants_errors = True
+class RefitHooks:
+    """The worker calls these on its loop. A BrokerError restarts it, and an InputError stops it."""
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config)
+        self.file_model = config.load_model()
         self._config, self._registry = config, Registry(config)
         self._managers: dict[int, PartitionManager] = {}
         self._drift, self._scores = DriftWatch(), Scores()
@@ -46,13 +44,12 @@ class RefitHooks(Hooks):
         self._last_look = 0.0
         self._unfinished: list[Future[Any]] = []
         if config.archive:
-            ParquetStore(
-                config.archive, config.kafka.group
-            )  # Unknown storage is refused at the start.
+            ParquetStore(config.archive, config.kafka.group)  # Refuses unknown storage at once.
         # Compiled now, or the first swap would hold up the loop.
         config.make_fleet(self.file_model).adopt(self.file_model)
 
     def connected(self, metrics: ProcessMetrics) -> None:
+        """The topics exist. Called again whenever the worker starts over."""
         self._metrics, self._looking = metrics, None
         metrics.add("drift_detections", 0)
         self._registry.begin_with(self.file_model)
@@ -64,6 +61,7 @@ class RefitHooks(Hooks):
             )
 
     def model(self, version: str | None) -> Model:
+        """For a partition whose checkpoint names `version`; None for one that has no checkpoint."""
         if version not in self._registry.version_log.versions:
             self._registry.refresh()
         if version is not None and version in self._registry.version_log.versions:
@@ -74,22 +72,19 @@ class RefitHooks(Hooks):
         return self.file_model.version in self._registry.version_log.versions
 
     def assigned(self, partition: Partition) -> None:
+        """Its state is restored, and no reading has yet been applied."""
         manager = PartitionManager(self._config, partition, self._registry, self._metrics)
         self._managers[partition.number] = manager
 
-    def applied(
-        self,
-        partition: Partition,
-        readings: pl.DataFrame,
-        applied: BatchResult,
-        controls: list[Control],
-    ) -> None:
-        self._managers[partition.number].take(readings, controls)
-        self._ended[partition.number] += applied.lives
-        if applied.errors is not None:
-            self._watch(partition, readings, applied.errors)
+    def applied(self, partition: Partition, batch: Processed) -> None:
+        """After each batch, which is not yet committed. `partition.next_offset` is past it."""
+        self._managers[partition.number].take(batch.readings, batch.controls)
+        self._ended[partition.number] += batch.result.lives
+        if batch.result.errors is not None:
+            self._watch(partition, batch.readings, batch.result.errors)
 
     def before_commit(self, partition: Partition) -> None:
+        """At every commit interval, idle or not. Changes to `partition` join the transaction."""
         self._look_for_promotions()
         version = partition.fleet.model.version
         if self._drift_unreported:
@@ -112,6 +107,7 @@ class RefitHooks(Hooks):
             metrics.set("calibration_error_ratio", scores.error)
 
     def dropped(self, partition: Partition) -> None:
+        """It is no longer ours, and whatever was not committed is void."""
         self._ended.pop(partition.number, None)
         if manager := self._managers.pop(partition.number, None):
             self._unfinished = [task for task in self._unfinished if not task.done()]

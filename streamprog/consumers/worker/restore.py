@@ -4,8 +4,8 @@ import logging
 
 from streamprog.consumers.broker.cluster import Cluster, TopicInfo
 from streamprog.consumers.broker.topics import refuse_other_partition_count
-from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Partition
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
@@ -16,7 +16,12 @@ log = logging.getLogger(__name__)
 
 class Restorer:
     def __init__(
-        self, config: Config, cluster: Cluster, layout: TopicInfo, hooks: Hooks, accept_gap: bool
+        self,
+        config: Config,
+        cluster: Cluster,
+        layout: TopicInfo,
+        hooks: RefitHooks,
+        accept_gap: bool,
     ) -> None:
         self._config, self._cluster, self._layout = config, cluster, layout
         self._hooks, self._accept_gap = hooks, accept_gap
@@ -37,14 +42,8 @@ class Restorer:
                 raise InputError(f"{stored.place}: {error}") from None
             fleet.take_changed()
         start = first if self._config.kafka.start == "earliest" else end
-        partition = Partition(
-            number,
-            fleet,
-            self._checkpoint(saved, model, start),
-            self._config.kafka,
-            stored=saved,
-            written=stored.written,
-        )
+        checkpoint = self._checkpoint(saved, model, start)
+        partition = Partition(number, fleet, checkpoint, self._config.kafka, stored)
         if saved and (saved.topic_id != self._layout.topic_id or saved.offset > end):
             self._change_topic(partition, first)
         elif partition.next_offset < first:
@@ -52,21 +51,17 @@ class Restorer:
         return partition
 
     def _checkpoint(self, saved: Checkpoint | None, model: Model, start: int) -> Checkpoint:
-        now = {
-            "topic_id": self._layout.topic_id,
-            "file_structure": self._hooks.file_model.structure,
-        }
+        topic_id, in_file = self._layout.topic_id, self._hooks.file_model.structure
         if saved:
-            return saved.model_copy(update=now)
-        return Checkpoint.model_validate(
-            now
-            | {
-                "partitions": self._layout.partitions,
-                "offset": start,
-                "model": model.version,
-                "structure": model.structure,
-                "skipped": [(0, start)] if start else [],
-            }
+            return saved.model_copy(update={"topic_id": topic_id, "file_structure": in_file})
+        return Checkpoint(
+            topic_id=topic_id,
+            partitions=self._layout.partitions,
+            offset=start,
+            model=model.version,
+            structure=model.structure,
+            file_structure=in_file,
+            skipped=((0, start),) if start else (),
         )
 
     def _refuse_other_structure(self, saved: Checkpoint, model: Model) -> None:

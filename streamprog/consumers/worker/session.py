@@ -15,9 +15,9 @@ from streamprog.consumers.broker.reader import Received
 from streamprog.consumers.broker.topics import ensure_topics, refuse_other_partition_count
 from streamprog.consumers.history.stored import StateReader
 from streamprog.consumers.worker.commit_policy import CommitPolicy
-from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Outgoing, Partition
 from streamprog.consumers.worker.record_processor import RecordProcessor, batches
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.restore import Restorer
 from streamprog.consumers.worker.split_units import SplitUnitDetector
 from streamprog.formats.config.config import Config
@@ -32,7 +32,7 @@ class Context:
     """What outlasts a session."""
 
     config: Config
-    hooks: Hooks
+    hooks: RefitHooks
     view: FleetView
     accept_gap: bool
     commit_policy: CommitPolicy
@@ -46,18 +46,14 @@ class Session:
     def __init__(self, context: Context, cluster: Cluster, clients: ExitStack) -> None:
         """`clients` closes what the session opens."""
         self._context, self._cluster = context, cluster
-        self._hooks, self._view, self._commit_policy = (
-            context.hooks,
-            context.view,
-            context.commit_policy,
-        )
+        self._hooks, self._view, self._policy = context.hooks, context.view, context.commit_policy
         self._layout = ensure_topics(cluster)
         identity = f"{cluster.options.group}.{context.process_id}"
         self._transactions = clients.enter_context(Transactions(cluster, identity))
         self._hooks.connected(self._view.metrics)
         self._split_units = clients.enter_context(closing(SplitUnitDetector(cluster)))
         self._member = clients.enter_context(closing(Member(cluster)))
-        self._processor = RecordProcessor(context.config, self._hooks)
+        self._processor = RecordProcessor(context.config)
         self._restorer = Restorer(
             context.config, cluster, self._layout, self._hooks, context.accept_gap
         )
@@ -73,16 +69,14 @@ class Session:
             self._context.last_turn = time.monotonic()
             self._consume()
             self._restore()
-            if self._commit_policy.is_due(sum(p.pending for p in self._partitions.values())):
+            if self._policy.is_due(sum(p.pending for p in self._partitions.values())):
                 self._commit()
             self._context.ready = self._member.identity is not None and not self._restoring
         self._commit()
 
     def _consume(self) -> None:
-        seconds = (
-            0.0 if self._restoring else min(self._commit_policy.seconds_left, _LONGEST_POLL_SECONDS)
-        )
-        polled = self._member.poll(seconds, self._commit_policy.messages_at_once)
+        seconds = 0.0 if self._restoring else min(self._policy.seconds_left, _LONGEST_POLL_SECONDS)
+        polled = self._member.poll(seconds, self._policy.messages_at_once)
         if assignment := self._member.take_assignment():
             numbers, unbroken = assignment
             log.info("joined the group", extra={"partitions": sorted(numbers)})
@@ -96,8 +90,9 @@ class Session:
         for batch in batches(records):
             if partition.paused:
                 break
-            units = self._processor.apply(partition, batch, others)
-            if misrouted := self._split_units.misrouted(units):
+            processed = self._processor.apply(partition, batch, others)
+            self._hooks.applied(partition, processed)
+            if misrouted := self._split_units.misrouted(processed.readings["unit"]):
                 partition.tally["messages_misrouted", "two_partitions"] += misrouted
         # Pausing rewinds, so what was polled and not applied comes again.
         self._steer(partition)
@@ -149,7 +144,7 @@ class Session:
         refuse_other_partition_count(self._cluster, self._layout.partitions, layout.partitions)
 
     def _commit(self) -> None:
-        self._commit_policy.begin_interval()
+        self._policy.begin_interval()
         self._check_topic()
         if self._member.identity is None:
             return
@@ -157,7 +152,7 @@ class Session:
             began, topic = time.monotonic(), self._cluster.topics.readings
             records = [record for outgoing in shares.values() for record in outgoing.records]
             offsets = {(topic, partition.number): partition.next_offset for partition in shares}
-            with self._commit_policy.committing(records):
+            with self._policy.committing(records):
                 self._transactions.commit(records, offsets, self._member.identity)
             self._view.metrics.add("commits")
             self._view.metrics.add("commit_duration_seconds", time.monotonic() - began)
@@ -169,7 +164,7 @@ class Session:
     def _prepare(self) -> dict[Partition, Outgoing]:
         shares = {}
         behind = any(self._lag(partition) for partition in self._partitions.values())
-        renewals = self._commit_policy.renewals(behind) // max(len(self._partitions), 1) + 1
+        renewals = self._policy.renewals(behind) // max(len(self._partitions), 1) + 1
         for number, partition in self._partitions.items():
             # Markers and aborted records are never polled, and must not pass for lag or a gap.
             partition.next_offset = max(partition.next_offset, self._member.position(number) or 0)

@@ -7,9 +7,9 @@ from contextlib import ExitStack, closing
 import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.failures import BrokerError, Expired
+from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.worker.commit_policy import CommitPolicy
-from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.session import Context, Session
 from streamprog.engine.fleet import Fleet
 from streamprog.formats.config.config import Config
@@ -23,7 +23,7 @@ _SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 5.0
 
 
 class Worker:
-    def __init__(self, config: Config, hooks: Hooks, *, accept_gap: bool = False) -> None:
+    def __init__(self, config: Config, hooks: RefitHooks, *, accept_gap: bool = False) -> None:
         self._cluster = Cluster(config)
         view = FleetView(config.make_fleet(hooks.file_model), config.http)
         commit_policy = CommitPolicy(config.kafka.commit_interval_seconds)
@@ -60,12 +60,11 @@ class Worker:
                 began = context.last_turn = time.monotonic()
                 try:
                     self._run_session()
-                except (BrokerError, Expired) as error:
+                except BrokerError as error:
                     worked = time.monotonic() - began > 2 * self._cluster.patience
                     wait = min(max(0 if worked else 2 * wait, _SHORTEST_WAIT), _LONGEST_WAIT)
                     self._metrics.add("restarts")
-                    cause = str(error).rstrip(".") or "the next offset is gone"
-                    log.warning("%s. Trying again from the last commit.", cause)
+                    log.warning("%s. Trying again from the last commit.", str(error).rstrip("."))
         log.info("stopped")
 
     def _run_session(self) -> None:

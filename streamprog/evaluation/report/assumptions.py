@@ -37,12 +37,11 @@ class Traits(NamedTuple):
 
 def traits(folds: Sequence[Fold]) -> Traits | None:
     """None when too few lives have enough readings."""
+    lives_a_fold = 1 + _MOST_LIVES // len(folds)
     paths = [
         (fold.model.family, path)
         for fold in folds
-        for life in histories(fold.readings, fold.model.preprocessor)[
-            : 1 + _MOST_LIVES // len(folds)
-        ]
+        for life in histories(fold.readings, fold.model.preprocessor)[:lives_a_fold]
         if len((path := ChannelPath.of(life, 0)).ages) >= _FEWEST_READINGS
     ]
     if len(paths) < 3:

@@ -74,7 +74,7 @@ def full_refit(
         name, measure = _measure(
             model, candidate, truth.join(lives.table, ["unit", "life"], "semi")
         )
-        trials = []
+        folds = []
         for names in folds_of(lives, options):
             others, held_out = holdout.split(readings, names)
             rival = _fitted(Trainer(others), chosen, recent, quick=True)
@@ -82,10 +82,10 @@ def full_refit(
             both = measure(model, held_out).join(measure(rival, held_out), ["unit", "life"])
             both = both.join(lives.table, ["unit", "life"], "semi").sort("unit", "life")
             scores = (both[column].to_numpy() for column in ("score", "score_right"))
-            trials.append(GateScores(name, both["unit"].to_list(), *scores))
+            folds.append(GateScores(both["unit"].to_list(), *scores))
     except FIT_FAILURES as error:
         return Decision("full", None, False, str(error))
-    return judge("full", candidate, GateScores.pooled(trials), lives_used=len(lives))
+    return judge("full", candidate, name, folds, lives_used=len(lives))
 
 
 def _fitted(trainer: Trainer, spec: Spec, recent: pl.DataFrame | None, *, quick: bool) -> Model:

@@ -26,15 +26,13 @@ def quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
     try:
         recent = recent_lives(model, lives, options)
         candidate = refitted(model, recent)
-        trials = []
+        folds = []
         for names in folds_of(recent, options):
             held_out = recent.of_units(names)
-            trials.append(_trial(model, refitted(model, recent[~held_out]), recent[held_out]))
+            folds.append(_likelihoods(model, refitted(model, recent[~held_out]), recent[held_out]))
     except FIT_FAILURES as error:
         return Decision("quick", None, False, str(error))
-    return judge(
-        "quick", candidate, GateScores.pooled(trials), lives=len(lives), lives_used=len(recent)
-    )
+    return judge("quick", candidate, LIKELIHOOD, folds, lives=len(lives), lives_used=len(recent))
 
 
 def refitted(model: Model, lives: Lives) -> Model:
@@ -68,10 +66,10 @@ def recent_lives(model: Model, lives: Lives, options: RefitOptions) -> Lives:
         if newest.table["ended"].sum() < _LEAST_SHARE_ENDED * len(newest):
             break
         own = refitted(model, newest)
-        trial = _trial(best, own, newest)
+        scores = _likelihoods(best, own, newest)
         # Schwarz's criterion: the price of giving the newest lives parameters of their own.
         price = provenance(own)["free_parameters"] * math.log(len(newest)) / 2
-        if (trial.candidate - trial.in_use).sum() > price:
+        if (scores.candidate - scores.in_use).sum() > price:
             chosen, best = newest, own
     return chosen
 
@@ -87,6 +85,6 @@ def folds_of(lives: Lives, options: RefitOptions) -> list[list[str]]:
     return holdout.deal(holdout.shuffled(lives.table["unit"], seed=0), options.folds)
 
 
-def _trial(in_use: Model, candidate: Model, lives: Lives) -> GateScores:
+def _likelihoods(in_use: Model, candidate: Model, lives: Lives) -> GateScores:
     scores = (model.family.log_likelihood(lives.states) for model in (in_use, candidate))
-    return GateScores(LIKELIHOOD, lives.table["unit"].to_list(), *scores)
+    return GateScores(lives.table["unit"].to_list(), *scores)

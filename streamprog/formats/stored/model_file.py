@@ -8,17 +8,13 @@ from streamprog.engine.model import Model
 from streamprog.engine.model_document import MODEL_FORMAT
 from streamprog.errors import InputError
 from streamprog.formats.atomic import write_atomically
-from streamprog.formats.documents import parse_json, read_json
+from streamprog.formats.documents import read_json
 from streamprog.formats.stored.versions import check_format
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file."""
     return model_of(read_json(path), str(path))
-
-
-def loads(content: str | bytes, place: str = "the model") -> Model:
-    return model_of(parse_json(content, place), place)
 
 
 def model_of(document: Any, place: str) -> Model:

@@ -21,24 +21,9 @@ from streamprog.readings.sorter import Sorter
 _PART = "\x1fpart"
 
 
-def read_table(
-    data: Any,
-    options: TableOptions = DEFAULT_OPTIONS,
-    *,
-    signals: Sequence[str] | None = None,
-    labels: Sequence[str] = (),
-    optional: Sequence[str] = (),
-    order: str = "time",
-) -> Table:
-    """Read a path, a folder, "-", a dict of columns or a frame, or a list of them.
-
-    `signals` are the columns of numbers to read, or None for all; `labels` are columns of text.
-    Those that are also in `optional` are left out, with a note, if no table has them.
-    With `order="arrival"` the rows stay as they came. Repeated rows are kept either way.
-    """
-    tables = list(
-        stream_table(data, options, signals=signals, labels=labels, optional=optional, order=order)
-    )
+def read_table(data: Any, options: TableOptions = DEFAULT_OPTIONS, **request: Any) -> Table:
+    """All that `stream_table` gives for these arguments, in one piece."""
+    tables = list(stream_table(data, options, **request))
     return Table(
         pl.concat([table.readings for table in tables], rechunk=True),
         pl.concat([table.rejected for table in tables]),
@@ -57,10 +42,14 @@ def stream_table(
     optional: Sequence[str] = (),
     order: str = "time",
 ) -> Iterator[Table]:
-    """`read_table` in pieces, in memory that does not grow with the number of rows.
+    """Read a path, a folder, "-", a dict of columns or a frame, or a list of them, in pieces.
 
-    The whole input is checked, and waits on disk, before the first piece comes, so a refusal
-    never follows half of the results. The first piece has the notes.
+    `signals` are the columns of numbers to read, or None for all; `labels` are columns of text.
+    Those that are also in `optional` are left out, with a note, if no table has them.
+    With `order="arrival"` the rows stay as they came. Repeated rows are kept either way.
+
+    Memory does not grow with the rows: the whole input is checked and spooled to disk before the
+    first piece, so a refusal never follows half of the results. The first piece has the notes.
     """
     if order not in ("time", "arrival"):
         raise InputError(f'the order is "time" or "arrival", not "{order}".')

@@ -10,7 +10,6 @@ import pytest
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.serve.estimate_history import EstimateHistory
 from streamprog.consumers.serve.service import Service
-from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.engine.model import Model
 from streamprog.formats.config.config import load_config
 from streamprog.serving.snapshot import COLUMNS
@@ -83,7 +82,7 @@ def test_history_comes_from_the_archive_under_the_model_in_use(broker, tmp_path)
     settings = f'{RULE}archive = {{path = "archive", flush_seconds = 0}}'
     faster = Model(UNIT_A_MODEL | {"parameters": UNIT_A_MODEL["parameters"] | {"mu": 2.0}})
     with Deployment(tmp_path, broker, settings=settings) as site:
-        site.start(hooks=RefitHooks)
+        site.start()
         site.send(*wearing("a", range(9)))
         site.settle()
         with Registry(site.config) as registry:

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamprog.consumers.worker.hooks import Hooks
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.record_processor import RecordProcessor, batches
 from streamprog.formats.config.config import load_config
@@ -39,11 +38,8 @@ class Rig:
 
     def __init__(self, config):
         self.config, self.model = config, config.load_model()
-        self.processor, self.stored, self.written = (
-            RecordProcessor(config, Hooks(config)),
-            PartitionState("here"),
-            [],
-        )
+        self.processor = RecordProcessor(config)
+        self.stored, self.written = PartitionState("here"), []
         self._offsets = count()
         self.restart()
 
@@ -57,9 +53,7 @@ class Rig:
             topic_id="t", partitions=1, offset=0, model=self.model.version, structure=structure,
             file_structure=structure,
         )  # fmt: skip
-        self.partition = Partition(
-            0, fleet, saved or fresh, self.config.kafka, stored=saved, written=self.stored.written
-        )
+        self.partition = Partition(0, fleet, saved or fresh, self.config.kafka, self.stored)
 
     def apply(self, payloads):
         records = [

@@ -8,8 +8,7 @@ from kafka import TopicPartition
 
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.producer import Producer, Record, Transactions
-from streamprog.consumers.worker import commit_policy as commit_policy
-from streamprog.consumers.worker.hooks import Hooks
+from streamprog.consumers.worker import commit_policy
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.errors import InputError
 from tests.support.broker import free_ports
@@ -103,8 +102,9 @@ def test_a_worker_that_joins_during_a_restore_leaves_one_owner_a_unit(broker, tm
 def test_a_rebalance_keeps_what_stays_and_hands_over_the_rest(broker, tmp_path):
     restored = []
 
-    class Watch(Hooks):
+    class Watch(RefitHooks):
         def assigned(self, partition):
+            super().assigned(partition)
             restored.append(partition.number)
 
     with Deployment(tmp_path, broker, interval=60) as deployment:
@@ -125,8 +125,9 @@ def test_a_rebalance_keeps_what_stays_and_hands_over_the_rest(broker, tmp_path):
 def test_metrics_show_only_what_is_committed_and_a_stop_commits(broker, tmp_path):
     applied = threading.Event()
 
-    class Watch(Hooks):
-        def applied(self, *_):
+    class Watch(RefitHooks):
+        def applied(self, *batch):
+            super().applied(*batch)
             applied.set()
 
     with Deployment(tmp_path, broker, interval=60) as deployment:
@@ -143,8 +144,9 @@ def test_a_backlog_is_committed_in_capped_transactions(broker, tmp_path, monkeyp
     monkeypatch.setattr(commit_policy, "MOST_RECORDS", 400)
     sizes = []
 
-    class Watch(Hooks):
-        def committed(self, _, estimates):
+    class Watch(RefitHooks):
+        def committed(self, partition, estimates):
+            super().committed(partition, estimates)
             sizes.append(len(estimates))
 
     with Deployment(tmp_path, broker, partitions=1, interval=2) as deployment:
@@ -198,21 +200,18 @@ def test_a_state_topic_that_would_expire_is_refused(broker, tmp_path):
         assert "Set cleanup.policy=compact" in str(deployment.start().refusal())
 
 
-def test_a_model_of_another_structure_is_refused_and_a_new_prior_is_taken_up(stopped):
+def test_a_file_of_another_structure_is_refused_and_a_new_prior_awaits_promotion(stopped, caplog):
     before = stopped.estimates()["u0"]
     stopped.write_model(with_parameters(time_scale="power", theta=1.5))
     assert "Put the earlier file back" in str(stopped.start().refusal())
 
     stopped.write_model(with_parameters(mu=2.0))
-    stopped.start()
+    stopped.start().wait_until_ready()
+    assert "has changed, and is not used" in caplog.text
+    assert stopped.estimates()["u0"] == before
+    assert run_cli("models", "promote", stopped.path, stopped.folder / "model.json").code == 0
     wait_for(lambda: stopped.estimates()["u0"]["model"] != before["model"], "a renewed estimate")
     assert stopped.estimates()["u0"]["rul_p50"] == pytest.approx(before["rul_p50"] / 2, rel=0.01)
-
-
-def test_a_changed_structure_is_refused_even_though_the_old_version_is_stored(stopped):
-    stopped.start(RefitHooks).wait_until_ready().stop()
-    stopped.write_model(with_parameters(time_scale="power", theta=1.5))
-    assert "models promote" in str(stopped.start(RefitHooks).refusal())
 
 
 def test_a_newer_checkpoint_is_refused(stopped):

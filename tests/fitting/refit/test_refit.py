@@ -101,12 +101,12 @@ def test_a_candidate_fitted_on_corrupted_data_is_refused(steady):
 
 
 def test_a_candidate_that_did_not_converge_is_refused():
-    trial = GateScores(LIKELIHOOD, ["a", "b"], np.zeros(2), np.ones(2))
-    assert judge("quick", wear_model(), trial).passed
-    assert not judge("quick", wear_model().replace(fit={"converged": False}), trial).passed
-    assert not judge(
-        "quick", wear_model(), GateScores("", ["a"], np.zeros(1), np.full(1, np.nan))
-    ).passed
+    better = [GateScores(["a", "b"], np.zeros(2), np.ones(2))]
+    undefined = [GateScores(["a"], np.zeros(1), np.full(1, np.nan))]
+    unconverged = wear_model().replace(fit={"converged": False})
+    assert judge("quick", wear_model(), LIKELIHOOD, better).passed
+    assert not judge("quick", unconverged, LIKELIHOOD, better).passed
+    assert not judge("quick", wear_model(), LIKELIHOOD, undefined).passed
 
 
 @pytest.mark.parametrize("rows", [0, 40])
