@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from scipy import stats
 
 import streamprog
 from streamprog import Fleet, StreamprogWarning
@@ -68,13 +69,18 @@ def test_a_swapped_sensor_costs_only_the_increment_that_it_hides(lasers):
     readings, model = lasers
     readings = readings.filter(pl.col("time") <= 1000)
 
-    def medians(step, event=True):
-        swapped = readings.with_columns(pl.col("y") + step * (pl.col("time") >= 1000))
-        rows = with_event(swapped, 1000.0, "recalibrated") if event else swapped
-        return streamprog.replay(rows, model, last=True).estimates["rul_p50"].to_numpy()
+    def last(rows):
+        return streamprog.replay(rows, model, last=True).estimates.select("level", "rul_p50")
 
-    assert medians(-2) == pytest.approx(medians(2))
-    moved = np.abs(medians(2) / medians(0, event=False) - 1)
-    # Lasers 5 and 6 rose by 0.26 more in the hidden step than their past would suggest.
-    assert np.delete(moved, [4, 5]).max() < 0.1
-    assert moved.max() < 0.15
+    def shifted(step):
+        return readings.with_columns(pl.col("y") + step * (pl.col("time") == 1000))
+
+    down, up = (last(with_event(shifted(step), 1000.0, "recalibrated")) for step in (-2, 2))
+    assert_frame_equal(down, up)
+    # The estimates are those of a sound sensor that had read the guessed level.
+    missed = last(readings)["level"] - up["level"]
+    by_row = pl.col("unit").replace_strict(readings["unit"].unique(maintain_order=True), missed)
+    assert_frame_equal(up, last(shifted(-by_row)))
+    # The hidden step of 250 h is guessed from three earlier ones, each with this variance.
+    variance = model.parameters["kappa"] ** 2 * model.parameters["alpha"] * 250.0
+    assert (missed**2).sum() / (variance * (1 + 1 / 3)) < stats.chi2.ppf(0.95, len(missed))
