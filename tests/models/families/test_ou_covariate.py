@@ -195,14 +195,19 @@ def test_standard_errors_match_the_scatter_between_fleets():
         assert reported == pytest.approx(np.std([fit.parameters[name] for fit in fits]), rel=0.35)
 
 
-def test_unit_of_unknown_age_is_covered_by_its_interval():
-    histories, lives = BETWEEN.simulate(400, seed=6)
-    starts, cut, truths = np.random.default_rng(0).integers(0, 45, 400), [], []
+@pytest.mark.parametrize(("alpha", "most"), [(1.0, 0.9), (1.3, 0.954)])
+def test_unit_of_unknown_age_is_covered_by_its_interval(alpha, most):
+    """On a power clock the level is evidence of the age. The model ignores that, and errs wide."""
+    example = replace(BETWEEN, document=changed(BETWEEN, alpha=alpha).to_dict())
+    histories, lives = example.simulate(2000, seed=6)
+    starts, cut, truths = np.random.default_rng(0).integers(0, 45, 2000), [], []
     for history, start, life in zip(histories, starts, lives, strict=True):
         ages, values = history.ages[start : start + 12], history.values[start : start + 12]
         if life > ages[-1] and not np.isnan(values[:, 0]).all():
             cut.append(History("a", ages - ages[0], values, age_known=False))
             truths.append(life - ages[-1])
-    low, high = summarise(BETWEEN.family, BETWEEN.states(cut), [0.05, 0.95], []).quantiles.T
-    # A low level tells of a young age, which the model ignores, so it errs on the wide side.
-    assert 0.87 <= np.mean((low <= truths) & (truths <= high)) <= 0.98
+    low, high = summarise(example.family, example.states(cut), [0.05, 0.95], []).quantiles.T
+    covered = np.sum((low <= truths) & (truths <= high))
+    assert (
+        stats.binom.ppf(0.005, len(cut), 0.9) <= covered <= stats.binom.isf(0.005, len(cut), most)
+    )
