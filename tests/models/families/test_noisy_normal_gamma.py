@@ -26,6 +26,16 @@ from tests.models.examples.noisy_normal_gamma import EXAMPLES
 from tests.models.suite import PROBABILITIES, examples_of, first
 
 XIAO, SMALL = EXAMPLES
+SCATTER = {
+    "mu": (0.0088, 0.15),
+    "kappa": (0.234, 0.12),
+    "v_eta": (0.246, 0.21),
+    "u_eta": (0.131, 0.14),
+    "v_gamma": (0.140, 0.12),
+    "u_gamma": (0.090, 0.13),
+}
+"""The deviation of each log estimate over 40 of Xiao's fleets (seeds 1 to 40), and the relative
+sampling error in comparing one fit's standard error with it."""
 
 
 def test_each_node_is_the_shared_filter_however_long_the_history():
@@ -114,11 +124,15 @@ def test_xiaos_simulation_is_recovered_and_the_full_model_chosen():
     fitted = fit_family(NoisyNormalGamma, xiao.simulated_fleet(), FitOptions(xiao.FROM_ZERO))
     report = fitted.diagnostics
     assert fitted.converged and max(report["r_hat"].values()) < 1.05
+    # All six together hold with 95 % probability.
+    errors = stats.norm.isf(0.05 / 2 / len(xiao.TRUTH))
     for name, truth in xiao.TRUTH.items():
         low, high = report["credible_intervals"][name]
-        error = fitted.standard_errors[name]
-        assert fitted.parameters[name] == pytest.approx(truth, abs=3 * error), name
-        assert high - low == pytest.approx(3.92 * error, rel=0.15) and error < 0.5 * truth
+        found, error = fitted.parameters[name], fitted.standard_errors[name]
+        assert found == pytest.approx(truth, abs=errors * error), name
+        assert high - low == pytest.approx(3.92 * error, rel=0.15), name
+        scatter, uncertainty = SCATTER[name]
+        assert error / found == pytest.approx(scatter, rel=errors * uncertainty), name
     for criterion in ("aic", "bic"):
         assert min(report["models"], key=lambda row: row[criterion])["free_parameters"] == 6
 
