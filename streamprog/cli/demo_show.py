@@ -59,11 +59,11 @@ def stream(
     fleet, console, estimates = replaying.fleet, Console(), []
     readings = pl.concat([history, live])
     stops = np.linspace(len(history), len(readings), _STEPS + 1).astype(int).tolist()
-    with ReplayServer(replaying, port, simulated=True) as showing:
+    with ReplayServer(replaying, port, simulated=True) as server:
         with Live(console=console, auto_refresh=False, transient=True) as screen:
-            for step, stretches in enumerate(replaying.playback.play_up_to(readings, stops)):
+            for step, results in enumerate(replaying.playback.play_up_to(readings, stops)):
                 next_step_at = monotonic() + seconds / _STEPS
-                showing.update([alert for applied in stretches for alert in applied.alerts])
+                server.update([alert for applied in results for alert in applied.alerts])
                 estimates.append(fleet.estimates(details=True))
                 if console.is_terminal:
                     screen.update(_most_urgent(fleet, estimates[-1]), refresh=True)
@@ -73,7 +73,7 @@ def stream(
         console.print(_most_urgent(fleet, estimates[-1]))
         console.print(_comparison(simulated, pl.concat(estimates), fleet))
         if stay:
-            showing.wait()
+            server.wait()
 
 
 def _most_urgent(fleet: Fleet, estimates: pl.DataFrame) -> Table:

@@ -37,28 +37,28 @@ def command(
         moment = (
             ("timestamp", given.timestamp()) if isinstance(given, datetime) else ("time", given)
         )
-    account = explain(load_config(config), unit, moment, rows)
+    facts = explain(load_config(config), unit, moment, rows)
     if as_json:
-        print(write_record(**account).decode())
+        print(write_record(**facts).decode())
     else:
-        _print(account)
+        _print(facts)
 
 
-def _print(account: dict[str, Any]) -> None:
+def _print(facts: dict[str, Any]) -> None:
     import polars as pl
 
     from streamprog.formats.terminal import print_table
 
-    estimate = account["estimate"]
+    estimate = facts["estimate"]
     sections = {
         "Estimate": [[{name: estimate[name] for name in names}] for names in _ESTIMATE],
-        "Latest readings": [account["readings"]],
-        "All readings": [[account["counts"]]],
-        "Events": [account["events"]],
-        "Posterior": [[account["posterior"] or {}]],
-        "Population": [[account["population"]]],
-        "Rules": [account["rules"]],
-        "Alerts sent": [[{name: alert[name] for name in _ALERT} for alert in account["alerts"]]],
+        "Latest readings": [facts["readings"]],
+        "All readings": [[facts["counts"]]],
+        "Events": [facts["events"]],
+        "Posterior": [[facts["posterior"] or {}]],
+        "Population": [[facts["population"]]],
+        "Rules": [facts["rules"]],
+        "Alerts sent": [[{name: alert[name] for name in _ALERT} for alert in facts["alerts"]]],
     }
     dated = {"timestamp", "due_p05", "due_p50", *(["time"] if estimate["calendar"] else [])}
     for title, tables in sections.items():

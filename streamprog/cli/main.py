@@ -50,7 +50,7 @@ def main() -> None:
     try:
         build_app()(prog_name="streamprog")
     except BrokenPipeError:
-        # The reader left (`| head`); Python would complain again when it flushes at exit.
+        # The pipe was closed (`| head`); Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
         note(f"error: {error}")

@@ -36,7 +36,7 @@ def command(
         http = settings.http.model_copy(update={"port": port})
         settings = settings.model_copy(update={"http": http})
     worker = Worker(settings, RefitHooks(settings), accept_gap=accept_gap)
-    # Otherwise every full collection walks the libraries' objects, several times a second.
+    # Otherwise each full garbage collection walks the libraries' objects, several times a second.
     gc.freeze()
     log = logging.getLogger(__name__)
     with json_logs(verbose=verbose), on_stop_signal(worker.stop):

@@ -62,7 +62,7 @@ def summarise_alerts(leads: pl.DataFrame) -> list[dict[str, Any]]:
         lead, life = warned["lead"].to_numpy(), warned["end"].to_numpy()
         summary |= dict.fromkeys(_LEADS)
         if lead.size:
-            figures = (*np.quantile(lead, [0.0, 0.5, 1.0]), np.mean(lead / life))
-            summary |= dict(zip(_LEADS, map(float, figures), strict=True))
+            values = (*np.quantile(lead, [0.0, 0.5, 1.0]), np.mean(lead / life))
+            summary |= dict(zip(_LEADS, map(float, values), strict=True))
         summaries.append(summary)
     return summaries

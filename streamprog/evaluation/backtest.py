@@ -10,7 +10,7 @@ import polars as pl
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.errors import InputError
 from streamprog.evaluation.alert_metrics import alert_leads
-from streamprog.evaluation.folds import Fold, Protocol, run_fold, unit_folds
+from streamprog.evaluation.folds import Fold, FoldSettings, run_fold, unit_folds
 from streamprog.evaluation.metrics import ErrorScale
 from streamprog.evaluation.result import BacktestResult
 from streamprog.fitting import holdout
@@ -54,7 +54,7 @@ def backtest(
 ) -> Backtest:
     """Score the fit that `streamprog.fit(data, spec=spec, **choices)` would make.
 
-    Units are dealt into `folds`, keeping together those that share a `group` column. With `test`,
+    Units are split into `folds`, keeping together those that share a `group` column. With `test`,
     the model is fitted on all of `data` instead, and `truth` may give each test unit's RUL at its
     last reading. The rules in `alerts` and in the consumer `config` are scored too; an alert with
     a lead above `early` counts as too early.
@@ -71,18 +71,18 @@ def backtest(
     table = read_for(chosen, data, labels=[group] if group else [])
     chosen = with_signals(chosen, table.readings)
     everything = Training(table.readings, candidates(chosen)[0])
-    protocol = Protocol(chosen, rules, chosen.horizon or everything.horizon, progress)
+    settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon, progress)
     notes = list(table.notes)
     if test is None:
         _require_failures(count_failures(everything.histories))
-        results = _cross_validate(table.readings, protocol, folds, group)
+        results = _cross_validate(table.readings, settings, folds, group)
         lives = holdout.life_table(everything.histories)
     else:
         tested = read_for(chosen, test)
         notes += tested.notes
-        results = [run_fold(table.readings, tested.readings, protocol, last_rows=truth is not None)]
+        results = [run_fold(table.readings, tested.readings, settings, last_rows=truth is not None)]
         lives = _test_lives(everything, results[0], truth)
-    return _scored(results, lives, everything, protocol, notes, early, truth is not None)
+    return _scored(results, lives, everything, settings, notes, early, truth is not None)
 
 
 def _check_arguments(
@@ -107,13 +107,13 @@ def _require_failures(count: int) -> None:
 
 
 def _cross_validate(
-    readings: pl.DataFrame, protocol: Protocol, folds: int | None, group: str | None
+    readings: pl.DataFrame, settings: FoldSettings, folds: int | None, group: str | None
 ) -> list[Fold]:
-    held_out = unit_folds(readings, folds, group, protocol.spec.seed)
+    held_out = unit_folds(readings, folds, group, settings.spec.seed)
 
     def run(number: int) -> Fold:
         place = f"fold {number + 1} of {len(held_out)}"
-        within = replace(protocol, progress=lambda step: protocol.progress(f"{place}: {step}"))
+        within = replace(settings, progress=lambda step: settings.progress(f"{place}: {step}"))
         try:
             return run_fold(*holdout.split(readings, held_out[number]), within)
         except InputError as error:
@@ -137,7 +137,7 @@ def _scored(
     folds: list[Fold],
     lives: pl.DataFrame,
     everything: Training,
-    protocol: Protocol,
+    settings: FoldSettings,
     notes: list[str],
     early: float | None,
     last_only: bool,
@@ -146,14 +146,14 @@ def _scored(
     predictions = holdout.with_truth(pl.concat(numbered), lives)
     _require_failures(predictions.filter(~pl.col("censored")).height)
     events = [event for fold in folds for event in fold.alerts]
-    longest = max(lives["end"].to_list())
+    interval, longest = reading_interval(everything.histories), max(lives["end"].to_list())
     return Backtest(
-        spec=protocol.spec,
+        spec=settings.spec,
         folds=folds,
         rows=predictions,
         last_only=last_only,
-        leads=alert_leads(protocol.rules, events, lives, early, followed_to_the_end=not last_only),
-        scale=ErrorScale(protocol.horizon, reading_interval(everything.histories), 3 * longest),
+        leads=alert_leads(settings.rules, events, lives, early, followed_to_the_end=not last_only),
+        error_scale=ErrorScale(settings.horizon, interval, 3 * longest),
         training=everything,
         notes=[*notes, *dict.fromkeys(note for fold in folds for note in fold.notes)],
     )

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from streamprog.arrays import Floats
 from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS
-from streamprog.fitting.paths import ChannelPath, traces
+from streamprog.fitting.paths import ChannelPath, paths_of
 from streamprog.fitting.training import Training
 from streamprog.readings.history import History
 from streamprog.signals.onset.onset import Lifetime
@@ -63,7 +63,7 @@ def straight_line(
     Until a life has two readings, it takes the usual slope of the `trained` ones.
     """
     usual = [
-        float(np.median([path.slope for path in traces(trained, channel)]))
+        float(np.median([path.slope for path in paths_of(trained, channel)]))
         for channel in range(len(thresholds))
     ]
     lives = {(life.unit, life.life): life for life in tested}

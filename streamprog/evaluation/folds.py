@@ -24,7 +24,7 @@ _PREDICTIONS_A_LIFE, _FEWEST_A_LIFE, _MOST_PREDICTIONS = 400, 10, 40_000
 
 
 @dataclass(frozen=True)
-class Protocol:
+class FoldSettings:
     """What every fold has in common."""
 
     spec: Spec
@@ -37,7 +37,7 @@ class Protocol:
 class Fold:
     model: Model
     readings: pl.DataFrame
-    """Of the held-out units."""
+    """Those of the held-out units."""
     predictions: pl.DataFrame
     """The model's, with the baselines' beside them."""
     errors: Floats
@@ -49,7 +49,7 @@ class Fold:
 def unit_folds(
     readings: pl.DataFrame, folds: int | None, group: str | None, seed: int
 ) -> list[list[str]]:
-    """The units that each fold holds out. Nothing but names and the seed decides."""
+    """The units that each fold holds out. They depend only on the names and the seed."""
     keys = readings.group_by("unit").agg(key=pl.col(group or "unit").drop_nulls().unique())
     for unit, values in keys.filter(pl.col("key").list.len() != 1).sort("unit").head(1).rows():
         raise InputError(
@@ -63,26 +63,26 @@ def unit_folds(
             f"a backtest needs two {'groups' if group else 'units'} or more: some to fit, and "
             "some to predict. Add more, or name a test set with --test."
         )
-    hands = holdout.deal(names, folds or (len(names) if group else _DEFAULT_FOLDS))
-    return [keys.filter(pl.col("key").is_in(hand))["unit"].to_list() for hand in hands]
+    parts = holdout.round_robin(names, folds or (len(names) if group else _DEFAULT_FOLDS))
+    return [keys.filter(pl.col("key").is_in(part))["unit"].to_list() for part in parts]
 
 
 def run_fold(
-    train: pl.DataFrame, test: pl.DataFrame, protocol: Protocol, *, last_rows: bool = False
+    train: pl.DataFrame, test: pl.DataFrame, settings: FoldSettings, *, last_rows: bool = False
 ) -> Fold:
     """With `last_rows`, each unit's last row is sure to be among the predictions."""
-    trainer = Trainer(train, protocol.progress)
-    model, warnings = fit_model(trainer, protocol.spec, quick=True)
-    protocol.progress("predicting")
+    trainer = Trainer(train, settings.progress)
+    model, warnings = fit_model(trainer, settings.spec, quick=True)
+    settings.progress("predicting")
     share = _MOST_PREDICTIONS // max(test["unit"].n_unique(), train["unit"].n_unique())
     rows = holdout.evenly_spaced(test, int(np.clip(share, _FEWEST_A_LIFE, _PREDICTIONS_A_LIFE)))
     if last_rows:
         rows = rows | test["unit"].is_last_distinct().to_numpy()
     predictions, applied = holdout.predict(
-        Fleet(model, protocol.rules, horizon=protocol.horizon), test, rows
+        Fleet(model, settings.rules, horizon=settings.horizon), test, rows
     )
-    training = trainer.training(candidates(protocol.spec)[0])
-    predictions = predictions.hstack(baselines(predictions, training, test, protocol.horizon))
+    training = trainer.training(candidates(settings.spec)[0])
+    predictions = predictions.hstack(baselines(predictions, training, test, settings.horizon))
     assert applied.errors is not None
     errors = applied.errors[np.isfinite(applied.errors)]
     return Fold(model, test, predictions, errors, applied.alerts, warnings)

@@ -61,7 +61,7 @@ def describe(facts: dict[str, Any]) -> list[str]:
 
 
 def _histories(rows: pl.DataFrame, clock: str, signals: tuple[str, ...]) -> list[History]:
-    """The raw values, split without the engine so that a first look waits for no compiler."""
+    """The raw values, split without the engine so that `inspect` compiles no kernel."""
     rows = rows.drop_nulls(clock).sort("unit", _LIFE, clock)
     usable = [pl.when(pl.col(name).abs() <= MAX_MAGNITUDE).then(name) for name in signals]
     times, values = rows[clock].to_numpy(), rows.with_columns(usable).select(signals).to_numpy()

@@ -22,9 +22,9 @@ class ErrorScale:
 
     horizon: float
     interval: float
-    """One reading's worth of age. Relative errors would explode for lives shorter than this."""
+    """The usual age between readings. It is the least RUL that a relative error is divided by."""
     ceiling: float
-    """Stands in for an infinite or absurd prediction, which would swamp every mean."""
+    """The cap on predictions, since an infinite or absurd one would dominate every mean."""
 
 
 def measure(predictions: pl.DataFrame, scale: ErrorScale, *, intervals: bool) -> dict[str, Any]:
@@ -32,28 +32,28 @@ def measure(predictions: pl.DataFrame, scale: ErrorScale, *, intervals: bool) ->
     failed = predictions.filter(~pl.col("censored"))
     outcomes = Outcomes.of(failed)
     errors = _errors(failed, outcomes, scale)
-    figures: dict[str, Any] = {}
+    metrics: dict[str, Any] = {}
     for name in ("rmse", "rmse_uncapped"):
-        figures[name] = float(np.sqrt(errors[name].mean()))
-    figures["nasa_score"] = float(errors["nasa_score"].sum())
+        metrics[name] = float(np.sqrt(errors[name].mean()))
+    metrics["nasa_score"] = float(errors["nasa_score"].sum())
     for name in ("relative_error", "log_error", "crps"):
-        figures[name] = float(errors[name].mean())
-    figures |= _timeliness(failed, scale)
+        metrics[name] = float(errors[name].mean())
+    metrics |= _timeliness(failed, scale)
     ranges = {
         "rmse": np.sqrt(_mean_draws(errors["rmse"])),
         **{name: _mean_draws(errors[name]) for name in ("relative_error", "log_error", "crps")},
     }
-    figures |= dict.fromkeys(("coverage", "coverage_of_failed", "interval_width"))
+    metrics |= dict.fromkeys(("coverage", "coverage_of_failed", "interval_width"))
     if intervals:
         everything = Outcomes.of(predictions)
-        figures["coverage"], ranges["coverage"] = everything.coverage(), everything.coverage_draws()
-        figures["coverage_of_failed"] = outcomes.coverage()
+        metrics["coverage"], ranges["coverage"] = everything.coverage(), everything.coverage_draws()
+        metrics["coverage_of_failed"] = outcomes.coverage()
         low, high = np.minimum(outcomes.quantiles[:, [0, -1]], scale.ceiling).T
-        figures["interval_width"] = float(outcomes.by_life(high - low).mean())
-    figures["sampling_intervals"] = {
+        metrics["interval_width"] = float(outcomes.by_life(high - low).mean())
+    metrics["sampling_intervals"] = {
         name: np.quantile(draws, [0.025, 0.975]).tolist() for name, draws in ranges.items()
     }
-    return figures
+    return metrics
 
 
 def by_stage_of_life(

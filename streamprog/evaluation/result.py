@@ -29,7 +29,7 @@ class BacktestResult:
     """Whether only each unit's last prediction is scored, as with a truth file."""
     leads: pl.DataFrame
     """The first alert of each rule in each life, and the verdict on it."""
-    scale: ErrorScale
+    error_scale: ErrorScale
     training: Training
     notes: list[str]
 
@@ -48,9 +48,9 @@ class BacktestResult:
 
     @cached_property
     def metrics(self) -> dict[str, dict[str, Any]]:
-        """Each figure by name, for `model`, `age_alone` and `straight_line`."""
+        """Each metric by name, for `model`, `age_alone` and `straight_line`."""
         return {
-            method: measure(self.scored(method), self.scale, intervals=intervals)
+            method: measure(self.scored(method), self.error_scale, intervals=intervals)
             for method, intervals in {"model": True, **BASELINES}.items()
         }
 
@@ -77,11 +77,11 @@ class BacktestResult:
         return (
             f"Scored {counts['predictions']:,} predictions for {counts['units']:,} held-out units "
             f"({counts['failed']:,} lives failed, {counts['censored']:,} censored) in {split}, "
-            f"with horizon {self.scale.horizon:g}. Family: {', '.join(used)}."
+            f"with horizon {self.error_scale.horizon:g}. Family: {', '.join(used)}."
         )
 
     def table(self) -> pl.DataFrame:
-        """One row a figure. `low` and `high` are the model's 95 % sampling interval."""
+        """One row a metric. `low` and `high` are the model's 95 % sampling interval."""
         ranges = self.metrics["model"]["sampling_intervals"]
         baselines = [self.metrics[name] for name in BASELINES]
         rows = [
@@ -92,15 +92,15 @@ class BacktestResult:
         for alert in self.alerts:
             rule = alert.pop("rule")
             rows += [(f"{rule}: {name}", value, *[None] * 4) for name, value in alert.items()]
-        figures = dict.fromkeys(("model", "low", "high", *BASELINES), pl.Float64)
-        return pl.DataFrame(rows, schema={"metric": pl.String, **figures}, orient="row")
+        numbers = dict.fromkeys(("model", "low", "high", *BASELINES), pl.Float64)
+        return pl.DataFrame(rows, schema={"metric": pl.String, **numbers}, orient="row")
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the single predictions, ready for JSON."""
         return {
             "format": RESULT_FORMAT,
             "spec": self.spec.to_dict(),
-            "horizon": self.scale.horizon,
+            "horizon": self.error_scale.horizon,
             **self.counts,
             "metrics": self.metrics,
             "alerts": self.alerts,

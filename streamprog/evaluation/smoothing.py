@@ -1,4 +1,4 @@
-"""The true paths behind noisy readings, seen with hindsight."""
+"""Smoothing: the true path behind noisy readings, estimated from all of a life's readings."""
 
 from statistics import NormalDist
 from typing import Any

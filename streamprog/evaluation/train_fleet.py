@@ -102,9 +102,9 @@ class _Position:
         self._levels = np.empty((len(self._km), len(SIGNALS)))
         self._events: list[dict[str, Any]] = []
         self.fails_at: list[float] = []
-        first = self._live(0, "installed", worn=generator.random() < _WORN_SHARE)
+        first = self._simulate_life(0, "installed", worn=generator.random() < _WORN_SHARE)
         while first < len(self._km):
-            first = self._live(first, "replaced", worn=False)
+            first = self._simulate_life(first, "replaced", worn=False)
 
     def frame(self) -> pl.DataFrame:
         generator, shape = self._generator, self._levels.shape
@@ -116,12 +116,12 @@ class _Position:
         parts = [pl.DataFrame(self._events, schema), pl.DataFrame(self._timetable | signals)]
         return pl.concat(parts, how="diagonal")
 
-    def _live(self, first: int, event: str, *, worn: bool) -> int:
-        """Fit a bearing just before the reading `first`; return the reading at which it goes."""
+    def _simulate_life(self, first: int, event: str, *, worn: bool) -> int:
+        """Fit a bearing just before the reading `first`; return the first one of its successor."""
         generator = self._generator
         ages, path = _path_to_failure(generator)
         age = round(ages[-1] * generator.uniform(0.15, 0.7)) if worn else 0.0
-        self._note(event, first, UNKNOWN_AGE if worn and generator.random() < 0.5 else age or None)
+        self._event(event, first, UNKNOWN_AGE if worn and generator.random() < 0.5 else age or None)
         born = self._km[first] - age
         self.fails_at.append(born + ages[-1])
         for signal, levels in enumerate(path.T):
@@ -131,12 +131,12 @@ class _Position:
         for night in self._nights[(self._nights > first) & (self._nights < failed)]:
             if generator.random() < _SWAPS_PER_DAY:
                 self._levels[night:] += generator.normal(0, 0.15, len(SIGNALS))
-                self._note("recalibrated", night)
+                self._event("recalibrated", night)
         if failed < len(self._km):
-            self._note("failed", failed, time=round(self.fails_at[-1], 2))
+            self._event("failed", failed, time=round(self.fails_at[-1], 2))
         return int(later_nights[0]) if len(later_nights) else len(self._km)
 
-    def _note(self, event: str, before: int, age: float | None = None, time: float = 0.0) -> None:
+    def _event(self, event: str, before: int, age: float | None = None, time: float = 0.0) -> None:
         moment = {"time": time or self._km[before], "timestamp": self._stamps[before] - 60.0}
         self._events.append(moment | {"event": event, "event_age": age})
 

@@ -1,4 +1,4 @@
-"""Scoring predicted quantiles against what happened, with lives that have not failed censored."""
+"""Scoring predicted quantiles against what happened, treating running lives as censored."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ _CELLS = np.diff(np.r_[0.0, (PROBABILITIES[1:] + PROBABILITIES[:-1]) / 2, 1.0])
 _RESAMPLES = 400
 _TOLERATED_SHORTFALL = 0.01
 """Failure times read off noisy paths are a little off, which alone costs this much coverage."""
-_DEVIATIONS_OF_CHANCE = 1.28
-"""So that a calibrated model is widened less than one time in ten."""
+_STANDARD_ERRORS = 1.28
+"""A smaller shortfall is ignored, so a calibrated model is widened less than one time in ten."""
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Predictions beside the truth, one row each. Every life counts once, however many it has."""
+    """Predictions beside the truth, one row each. Every life has the same total weight."""
 
     lives: Ints
     """Which life each row belongs to, counted from 0."""
@@ -55,14 +55,14 @@ class Outcomes:
 
     def coverage(self, inset: int = 0) -> float:
         """How often the truth lay in the 5-95 % interval, or the one `inset` quantiles inside."""
-        return _Stretches(self, inset).within(1.0, self.weights)
+        return _NeededWidening(self, inset).within(1.0, self.weights)
 
     def coverage_draws(self) -> Floats:
-        """The coverage of many fleets like this one, drawn by resampling its lives."""
-        stretches = _Stretches(self, 0)
+        """Bootstrap draws of the coverage, by resampling lives."""
+        needed = _NeededWidening(self, 0)
         return resampled(
             int(self.lives.max()) + 1,
-            lambda counts: stretches.within(1.0, self.weights * counts[self.lives]),
+            lambda counts: needed.within(1.0, self.weights * counts[self.lives]),
         )
 
     def widened(self, factor: float) -> "Outcomes":
@@ -76,7 +76,7 @@ class Outcomes:
     def crps(self, scale: Callable[[Floats], Floats]) -> Floats:
         """Each life's continuous ranked probability score, with the RUL measured on `scale`.
 
-        A censored life is charged only for the quantiles that it has already outlived.
+        A censored life is penalised only for the quantiles that it has already outlived.
         """
         excess = scale(self.truth)[:, None] - scale(self.quantiles)
         excess[self.censored] = np.maximum(excess[self.censored], 0.0)
@@ -84,15 +84,15 @@ class Outcomes:
 
     def widening(self, scale: Callable[[Floats], Floats]) -> float:
         """The least widening that restores the coverage; 1 if chance explains the shortfall."""
-        stretches = _Stretches(self, 0)
-        shortfall = NOMINAL - _TOLERATED_SHORTFALL - stretches.within(1.0, self.weights)
-        if shortfall <= 0 or shortfall <= _DEVIATIONS_OF_CHANCE * np.std(self.coverage_draws()):
+        needed = _NeededWidening(self, 0)
+        shortfall = NOMINAL - _TOLERATED_SHORTFALL - needed.within(1.0, self.weights)
+        if shortfall <= 0 or shortfall <= _STANDARD_ERRORS * np.std(self.coverage_draws()):
             return 1.0
         factors = np.geomspace(1.0, MOST_WIDENING, 57).round(2).tolist()
         for factor in factors:
-            if stretches.within(factor, self.weights) >= NOMINAL:
+            if needed.within(factor, self.weights) >= NOMINAL:
                 return float(factor)
-        # Some misses are beyond any stretch, as when a unit is declared failed too soon.
+        # No widening covers some misses, as when a unit is declared failed too soon.
         return float(min(factors[::4], key=lambda factor: self.widened(factor).crps(scale).mean()))
 
 
@@ -103,11 +103,11 @@ def resampled(lives: int, statistic: Callable[[Floats], float]) -> Floats:
     return np.array([statistic(counts) for counts in draws])
 
 
-class _Stretches:
-    """How far each interval would have to stretch to reach the truth: negative if downwards.
+class _NeededWidening:
+    """The widening at which each interval would just hold the truth: negative if that lies below.
 
     A censored row gives only a lower bound. Leaving it out would keep just the short lives, so
-    the distribution of the stretches is estimated as Kaplan and Meier would.
+    the distribution of these factors is a Kaplan-Meier estimate.
     """
 
     def __init__(self, outcomes: Outcomes, inset: int) -> None:
@@ -115,17 +115,17 @@ class _Stretches:
         truth = outcomes.truth
         with np.errstate(all="ignore"):
             edge = np.where(truth > median, high, low)
-            stretch = np.log(truth / median) / np.abs(np.log(edge / median))
+            factors = np.log(truth / median) / np.abs(np.log(edge / median))
         beyond = np.where(truth < low, -np.inf, np.where(truth > high, np.inf, 0.0))
-        stretch = np.where(np.isnan(stretch), beyond, stretch)
-        self._order = np.lexsort((outcomes.censored, stretch))
-        self._stretch, self._seen = stretch[self._order], ~outcomes.censored[self._order]
+        factors = np.where(np.isnan(factors), beyond, factors)
+        self._order = np.lexsort((outcomes.censored, factors))
+        self._factors, self._observed = factors[self._order], ~outcomes.censored[self._order]
 
     def within(self, limit: float, weights: Floats) -> float:
         weights = weights[self._order]
         at_risk = np.cumsum(weights[::-1])[::-1]
-        # What is left after the last failure falls on the last row.
-        ends = self._seen | (weights == at_risk)
+        # The probability that is left after the last failure goes to the last row.
+        ends = self._observed | (weights == at_risk)
         hazard = np.divide(weights * ends, at_risk, out=np.zeros(len(weights)), where=at_risk > 0)
         mass = hazard * np.r_[1.0, np.cumprod(1.0 - hazard)[:-1]]
-        return min(float(mass[np.abs(self._stretch) <= limit].sum()), 1.0)
+        return min(float(mass[np.abs(self._factors) <= limit].sum()), 1.0)

@@ -1,11 +1,11 @@
-"""From a spec that leaves choices open to the complete specs that could serve it."""
+"""Expands a spec that leaves choices open into complete candidate specs."""
 
 from collections.abc import Sequence
 
 import polars as pl
 
 from streamprog.errors import InputError
-from streamprog.fitting.paths import some, starts_flat, traces
+from streamprog.fitting.paths import paths_of, sampled, starts_flat
 from streamprog.formats.config.spec import AUTO, Spec
 from streamprog.models.family import Family
 from streamprog.models.registry import FAMILIES, family_named
@@ -71,7 +71,7 @@ def candidates(spec: Spec) -> list[Spec]:
 
 
 def logged(specs: list[Spec], readings: pl.DataFrame) -> list[Spec]:
-    """Those of `specs` that could also run on logs, doing so. Wear often grows by factors."""
+    """Log-transformed copies of those `specs` that allow it. Wear often grows by factors."""
     return [
         spec.replace(stage={"transform": "log"})
         for spec in specs
@@ -81,7 +81,7 @@ def logged(specs: list[Spec], readings: pl.DataFrame) -> list[Spec]:
 
 def after_onset(specs: list[Spec], asked: Spec, lives: Sequence[History]) -> list[Spec]:
     """`specs` with a healthy stage, if the user left that open and lives do start out flat."""
-    if asked.onset is not None or asked.start or not starts_flat(traces(some(lives), 0)):
+    if asked.onset is not None or asked.start or not starts_flat(paths_of(sampled(lives), 0)):
         return []
     return [spec.replace(onset=True, time_scale=asked.time_scale) for spec in specs]
 
@@ -103,7 +103,7 @@ def describe(spec: Spec) -> str:
 
 
 def _adapted(spec: Spec, family: type[Family]) -> Spec:
-    """`spec` for this family, with its signals fused if need be; or why it cannot be."""
+    """`spec` for this family, with its signals fused if need be. Raises if it cannot suit."""
     if spec.time_scale not in (AUTO, *family.time_scales):
         raise InputError(
             f"{family.name} has no {spec.time_scale} time scale. "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamprog.fitting.failures import count_failures
-from streamprog.fitting.paths import ChannelPath, some
+from streamprog.fitting.paths import ChannelPath, sampled
 from streamprog.fitting.training import Training
 
 _FEW_FAILURES = 5
@@ -34,7 +34,7 @@ def _about_failures(training: Training) -> Iterator[str]:
 
 
 def _about_ages(training: Training) -> Iterator[str]:
-    dated = [life for life in some(training.histories) if life.age_known and life.life == 1]
+    dated = [life for life in sampled(training.histories) if life.age_known and life.life == 1]
     late = sum(life.ages[0] > 10 * np.ptp(life.ages) > 0 for life in dated)
     if late > len(dated) / 2:
         yield (
@@ -66,11 +66,11 @@ def _about_threshold(training: Training, paths: list[ChannelPath], channel: int)
     given = training.preprocessor.to_user(training.threshold.levels)[channel]
     shown = f'the threshold of "{name}", {given:g},'
     beyond = sum(path.levels[0] >= limit for path in paths)
-    come = max(path.rise / (limit - path.first) for path in paths) if not beyond else 1.0
+    share = max(path.rise / (limit - path.first) for path in paths) if not beyond else 1.0
     if beyond:
         yield f"{beyond} of {len(paths)} lives begin at or beyond {shown} and count as failed."
-    elif 0 < come < _FAR_SHORT:
+    elif 0 < share < _FAR_SHORT:
         yield (
-            f"no life has come more than {come:.1%} of the way to {shown} so every RUL is a long "
+            f"no life has come more than {share:.1%} of the way to {shown} so every RUL is a long "
             "extrapolation. Check that the threshold is in the signal's units."
         )

@@ -1,4 +1,4 @@
-"""A backtest within a fit: candidates compete on a bounded sample of the training units."""
+"""A backtest within a fit: candidates are scored on a bounded sample of the training units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from streamprog.fitting import holdout
 from streamprog.fitting.calibration import Outcomes
 from streamprog.fitting.candidates import describe
 from streamprog.fitting.failures import count_failures, end_of, with_crossings
-from streamprog.fitting.paths import ChannelPath, reading_interval, some
+from streamprog.fitting.paths import ChannelPath, reading_interval, sampled
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
@@ -52,15 +52,15 @@ class Score:
 
     @property
     def complexity(self) -> tuple[bool, bool, float]:
-        """An onset counts for most, then logs, then the number of parameters."""
+        """Orders ties: first by onset, then by a log transform, then by number of parameters."""
         stage = self.spec.stage
         return bool(self.spec.onset), bool(stage and stage.transform == "log"), self.parameters
 
     def ties_with(self, best: "Score") -> bool:
-        """Whether it trails by next to nothing, or by a little that chance could explain."""
+        """Whether its loss exceeds the best one's by a negligible margin, or by sampling error."""
         gaps = [loss - best.losses[key] for key, loss in self.losses.items() if key in best.losses]
-        chance = np.std(gaps) / np.sqrt(len(gaps) - 1) if len(gaps) > 1 else 0.0
-        margin = np.clip(chance, _NEGLIGIBLE * best.loss, _SMALL * best.loss)
+        standard_error = np.std(gaps) / np.sqrt(len(gaps) - 1) if len(gaps) > 1 else 0.0
+        margin = np.clip(standard_error, _NEGLIGIBLE * best.loss, _SMALL * best.loss)
         return bool(self.loss <= best.loss + margin)
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,8 +86,8 @@ class CrossValidation:
         readings = _thinned(holdout.split(training.readings, units)[1], training.spec, most_rows)
         self.stand_in = _stand_in_threshold(training)
         """A lower threshold, used when too few units have reached the real one."""
-        sampled = set(units)
-        histories = [life for life in training.recorded if life.unit in sampled]
+        chosen = set(units)
+        histories = [life for life in training.recorded if life.unit in chosen]
         if levels := self.stand_in or training.spec.threshold:
             histories = with_crossings(histories, training.preprocessor.to_channels(levels))
         self.units, self.failures = len(units), count_failures(histories)
@@ -101,8 +101,8 @@ class CrossValidation:
         life = float(np.median(ends))
         self._floor = float(np.clip(reading_interval(histories), 0.02 * life, 0.1 * life))
         failed = {life.unit for life in histories if life.failed_at is not None}
-        # Dealing the failures first leaves some to learn from in every fold.
-        held_out = holdout.deal(sorted(units, key=lambda unit: unit not in failed), _FOLDS)
+        # Assigning the failed units first spreads them evenly over the folds.
+        held_out = holdout.round_robin(sorted(units, key=lambda unit: unit not in failed), _FOLDS)
         parts = [holdout.split(readings, names) for names in held_out]
         self._folds = [
             (Trainer(train), test, holdout.evenly_spaced(test, _PREDICTIONS_A_LIFE))
@@ -129,13 +129,13 @@ class CrossValidation:
         if scored["censored"].all():
             return Score(spec, {}, fault="it gave no estimate before any failure.")
         outcomes = Outcomes.of(scored)
-        widening = outcomes.widening(self._scale) if spec.widen else 1.0
+        widening = outcomes.widening(self._log_rul) if spec.widen else 1.0
         widened = outcomes.widened(widening)
         lives = scored.select("unit", "life").unique().sort("unit", "life").rows()
-        losses = dict(zip(lives, widened.crps(self._scale).tolist(), strict=True))
+        losses = dict(zip(lives, widened.crps(self._log_rul).tolist(), strict=True))
         return Score(spec, losses, outcomes.coverage(), widening, widened.coverage(), max(sizes))
 
-    def _scale(self, ruls: Floats) -> Floats:
+    def _log_rul(self, ruls: Floats) -> Floats:
         """Logs make an error count in proportion to the life left, down to about one reading."""
         return np.log(np.minimum(ruls, self._ceiling) + self._floor)
 
@@ -163,7 +163,7 @@ def _thinned(readings: pl.DataFrame, spec: Spec, most_rows: int) -> pl.DataFrame
 
 
 def _stand_in_threshold(training: Training) -> tuple[float, ...]:
-    """The same share of the way to each threshold, such that half of the lives come that far."""
+    """Lower thresholds, all the same share of the way, that half of the lives have reached."""
     lives = training.histories
     enough = min(max(2 * _FEWEST_FAILURES, len(lives) // 3), _PLENTY_OF_FAILURES, len(lives) - 1)
     if not training.spec.threshold or count_failures(training.recorded):
@@ -171,7 +171,7 @@ def _stand_in_threshold(training: Training) -> tuple[float, ...]:
     starts, limits = np.array(training.typical_level), np.array(training.threshold.levels)
     if count_failures(lives) >= enough or not (limits > starts).all():
         return ()
-    sample = some(lives)
+    sample = sampled(lives)
     late = np.array([[_late_level(life, k) for k in range(len(limits))] for life in sample])
     shares = np.sort(((late - starts) / (limits - starts)).max(axis=1))
     share = 0.99 * shares[-max(enough, len(sample) // 2)]
@@ -181,6 +181,6 @@ def _stand_in_threshold(training: Training) -> tuple[float, ...]:
 
 
 def _late_level(life: History, channel: int) -> float:
-    """One that the life has surely passed: its highest reading may be mere noise."""
+    """A level that the life has surely passed. Its highest reading may be only noise."""
     levels = ChannelPath.of(life, channel).levels
     return float(np.median(levels[3 * len(levels) // 4 :])) if levels.size else -np.inf

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamprog.fitting.paths import ChannelPath, best_reach, some, traces
+from streamprog.fitting.paths import ChannelPath, best_half_width, paths_of, sampled
 from streamprog.readings.history import History
 
 
@@ -26,12 +26,12 @@ def with_crossings(histories: Sequence[History], thresholds: Sequence[float]) ->
 
     Noisy readings touch a threshold long before the level does, so they are smoothed first.
     """
-    reaches = [best_reach(traces(some(histories), k)) for k in range(len(thresholds))]
+    widths = [best_half_width(paths_of(sampled(histories), k)) for k in range(len(thresholds))]
 
     def first_crossing(history: History) -> float | None:
         ages = [
-            ChannelPath.of(history, channel).smoothed(reach).crossing(threshold)
-            for channel, (threshold, reach) in enumerate(zip(thresholds, reaches, strict=True))
+            ChannelPath.of(history, channel).smoothed(width).crossing(threshold)
+            for channel, (threshold, width) in enumerate(zip(thresholds, widths, strict=True))
             if (history.values[:, channel] >= threshold).any()
         ]
         return min((age for age in ages if age is not None), default=None)

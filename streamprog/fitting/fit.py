@@ -90,7 +90,7 @@ def _description(training: Training) -> dict[str, Any]:
 
 
 def _digest(readings: pl.DataFrame, spec: Spec) -> str:
-    """Of the values that the fit used, whatever file they came in and however units interleave."""
+    """A hash of the values used, whatever file they came in and however units interleave."""
     used = readings.sort("unit", maintain_order=True)
     digest = hashlib.sha256()
     for name in (*RESERVED_COLUMNS, *spec.signals, *other_inputs(spec), *running_column(spec)):

@@ -28,7 +28,7 @@ def shuffled(names: Iterable[str], seed: int) -> list[str]:
     return [ordered[index] for index in np.random.default_rng(seed).permutation(len(ordered))]
 
 
-def deal(names: Sequence[str], folds: int) -> list[list[str]]:
+def round_robin(names: Sequence[str], folds: int) -> list[list[str]]:
     return [list(names[fold::folds]) for fold in range(min(folds, len(names)))]
 
 

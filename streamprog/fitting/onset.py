@@ -8,7 +8,7 @@ import numpy as np
 
 from streamprog.errors import InputError
 from streamprog.fitting.onset_rules import compact, learn_rules
-from streamprog.fitting.paths import traces
+from streamprog.fitting.paths import paths_of
 from streamprog.models.families.two_stage.family import second_stage_context
 from streamprog.models.family import Family, FitOptions, Fitted
 from streamprog.models.registry import fit_family
@@ -26,7 +26,7 @@ class OnsetFit(NamedTuple):
 
 
 class _Life(NamedTuple):
-    """A life cut at the onset that still stood at its end."""
+    """A life split at its last onset, if that onset lasted to its end."""
 
     healthy_for: float
     ended: bool
@@ -102,11 +102,11 @@ def _cut(history: History, rules: Detector, channels: int) -> _Life:
 def _document(
     rules: Detector, lives: list[_Life], stages: list[History], channels: int
 ) -> OnsetDocument:
-    dated = _dated(lives) or lives
+    dated = _of_known_age(lives) or lives
     law = fit_lifetime(
         np.array([life.healthy_for for life in dated]), np.array([life.ended for life in dated])
     )
-    starts = [[path.levels[0] for path in traces(stages, channel)] for channel in range(channels)]
+    starts = [[path.levels[0] for path in paths_of(stages, channel)] for channel in range(channels)]
     durations = [stage.failed_at for stage in stages if stage.failed_at]
     return OnsetDocument(
         **rules.model_dump(),
@@ -117,14 +117,14 @@ def _document(
     )
 
 
-def _dated(lives: list[_Life]) -> list[_Life]:
+def _of_known_age(lives: list[_Life]) -> list[_Life]:
     """The lives of known age, provided that the healthy stage of one has ended."""
     dated = [life for life in lives if life.age_known]
     return dated if any(life.ended for life in dated) else []
 
 
 def _warnings(lives: list[_Life]) -> list[str]:
-    ends = sum(life.ended for life in _dated(lives))
+    ends = sum(life.ended for life in _of_known_age(lives))
     if not ends:
         return [
             "no unit of known age has reached its onset, so ages count from the first reading "

@@ -1,4 +1,4 @@
-"""Learning the onset detector's rules. Each is a share of something that the fleet shows."""
+"""Learning the onset detector's rules. Each is set relative to the fleet's own levels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from streamprog.arrays import Floats, Ints
 from streamprog.errors import InputError
-from streamprog.fitting.paths import ChannelPath, traces
+from streamprog.fitting.paths import ChannelPath, paths_of
 from streamprog.readings.history import History
 from streamprog.signals.onset.detector import watch_life
 from streamprog.signals.onset.onset import Detector, OnsetSpec
@@ -23,7 +23,7 @@ _USUAL_READINGS = 3
 _SIGMA_PER_MEDIAN_STEP = 1.048
 
 
-class _Scale(NamedTuple):
+class _Levels(NamedTuple):
     """One value for each channel."""
 
     healthy: Floats
@@ -49,21 +49,21 @@ class _Episodes(NamedTuple):
 def learn_rules(
     histories: Sequence[History], channels: int, thresholds: Sequence[float], spec: OnsetSpec
 ) -> Detector:
-    """The most sensitive rules that are usually right on these lives, where `spec` leaves them."""
-    scale = _scale(histories, channels, thresholds)
+    """The most sensitive rules that are usually right on these lives, for those not in `spec`."""
+    fleet = _levels(histories, channels, thresholds)
     given = spec.model_dump(exclude_none=True, exclude={"thin"})
-    halfway = scale.healthy + 0.5 * scale.distance
+    halfway = fleet.healthy + 0.5 * fleet.distance
     learnt: dict[str, Any] = {
         "readings": 1,
         "median": False,
-        "ceiling": compact(np.maximum(halfway, scale.highest_healthy + scale.share(_RISES[0]))),
-        "floor": compact(scale.lowest_healthy - scale.share(1.0)),
-        "run_in": _run_in(histories, scale.share(_RISES[0])),
-        "step": compact(_STEP * scale.distance) if spec.thin else None,
+        "ceiling": compact(np.maximum(halfway, fleet.highest_healthy + fleet.share(_RISES[0]))),
+        "floor": compact(fleet.lowest_healthy - fleet.share(1.0)),
+        "run_in": _run_in(histories, fleet.share(_RISES[0])),
+        "step": compact(_STEP * fleet.distance) if spec.thin else None,
     }
 
     def rules(rise: float) -> Detector:
-        return Detector(**{**learnt, "rise": compact(scale.share(rise)), **given})
+        return Detector(**{**learnt, "rise": compact(fleet.share(rise)), **given})
 
     def episodes(rise: float) -> list[_Episodes]:
         return [_episodes(history, rules(rise), channels) for history in histories]
@@ -80,27 +80,27 @@ def compact(values: Floats) -> float | list[float]:
     return float(values[0]) if len(values) == 1 else [float(value) for value in values]
 
 
-def _scale(histories: Sequence[History], channels: int, thresholds: Sequence[float]) -> _Scale:
+def _levels(histories: Sequence[History], channels: int, thresholds: Sequence[float]) -> _Levels:
     failed = [history for history in histories if history.failed_at is not None]
     new = [history for history in histories if history.age_known]
     columns = []
     for channel in range(channels):
-        paths = [path for path in traces(histories, channel) if len(path.ages) > 1]
+        paths = [path for path in paths_of(histories, channel) if len(path.ages) > 1]
         if not paths:
             raise InputError("onset needs at least two readings of every signal from some unit.")
-        starts = [path.first for path in traces(new, channel) or paths]
-        tops = [path.levels.max() for path in traces(failed, channel) or paths]
+        starts = [path.first for path in paths_of(new, channel) or paths]
+        tops = [path.levels.max() for path in paths_of(failed, channel) or paths]
         healthy = np.median(starts)
         distance = (thresholds[channel] if channel < len(thresholds) else np.median(tops)) - healthy
         if distance <= 0.0:
             distance = max(np.ptp(path.levels) for path in paths) or 1.0
-        # From the first half only: wear is rougher than health, and its roughness is not noise.
+        # From the first half only: a wearing signal varies more, and that is not noise.
         early = [np.diff(path.levels[: max(len(path.ages) // 2, 2)]) for path in paths]
         jitter = np.median([np.median(np.abs(steps - np.median(steps))) for steps in early])
         lowest = min(*starts, *(np.median(path.levels) for path in paths))
         highest = np.quantile(starts, 0.9)
         columns.append((healthy, lowest, highest, distance, _SIGMA_PER_MEDIAN_STEP * jitter))
-    return _Scale(*np.array(columns).T)
+    return _Levels(*np.array(columns).T)
 
 
 def _run_in(histories: Sequence[History], rises: Floats) -> float:
@@ -109,8 +109,7 @@ def _run_in(histories: Sequence[History], rises: Floats) -> float:
     if len(new) < 3:
         return 0.0
     ages = np.linspace(0.0, 0.25 * np.median([history.ages[-1] for history in new]), 51)
-    settled = [_settles_at(traces(new, channel), ages, rise) for channel, rise in enumerate(rises)]
-    return max(settled)
+    return max(_settles_at(paths_of(new, k), ages, rise) for k, rise in enumerate(rises))
 
 
 def _settles_at(paths: list[ChannelPath], ages: Floats, rise: float) -> float:
@@ -136,7 +135,7 @@ def _episodes(history: History, rules: Detector, channels: int) -> _Episodes:
 
 
 def _confirmation(lives: list[_Episodes]) -> dict[str, Any]:
-    """Outlast the fleet's bursts of spikes, but spend only a small part of a second stage on it.
+    """How many readings confirm an onset: more than a burst of spikes, few beside a second stage.
 
     `lives` come from a detector that acts on every single reading.
     """

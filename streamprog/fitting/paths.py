@@ -1,4 +1,4 @@
-"""What can be read off degradation paths with no model: their rise, noise and crossings."""
+"""Model-free statistics of degradation paths: their rise, noise and crossings."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from streamprog.arrays import Floats, Ints
 from streamprog.readings.history import History
 
 _NOISE_WINDOW = 50
-_REACHES = (0, 1, 2, 4, 8, 16, 32, 64, 128)
+_HALF_WIDTHS = (0, 1, 2, 4, 8, 16, 32, 64, 128)
 _LIVES_FOR_A_STATISTIC = 400
 
 
@@ -26,7 +26,7 @@ class ChannelPath(NamedTuple):
 
     @property
     def first(self) -> float:
-        """Where it starts, steadied against noise when there are readings to spare."""
+        """The starting level: the median of the first few readings, if there are enough."""
         return float(np.median(self.levels[: self._edge]))
 
     @property
@@ -47,14 +47,14 @@ class ChannelPath(NamedTuple):
         count = np.searchsorted(self.ages, age, side="right")
         return ChannelPath(self.ages[:count], self.levels[:count])
 
-    def smoothed(self, reach: int) -> "ChannelPath":
-        """Means over `reach` readings either side, or as many as both sides have.
+    def smoothed(self, width: int) -> "ChannelPath":
+        """Means over `width` readings either side, or as many as both sides have.
 
         The ages are averaged too, so a straight path stays as it is at any spacing.
         """
-        if not reach:
+        if not width:
             return self
-        places, sides = np.arange(len(self.ages)), _sides(len(self.ages), reach)
+        places, sides = np.arange(len(self.ages)), _sides(len(self.ages), width)
 
         def means(values: Floats) -> Floats:
             sums = np.concatenate([[0.0], np.cumsum(values - values[0])])
@@ -74,13 +74,13 @@ class ChannelPath(NamedTuple):
         return float(np.interp(threshold, self.levels[around], self.ages[around]))
 
 
-def traces(histories: Sequence[History], channel: int) -> list[ChannelPath]:
+def paths_of(histories: Sequence[History], channel: int) -> list[ChannelPath]:
     """That channel of every life that has a reading of it."""
-    return [trace for history in histories if (trace := ChannelPath.of(history, channel)).ages.size]
+    return [path for history in histories if (path := ChannelPath.of(history, channel)).ages.size]
 
 
-def some(histories: Sequence[History]) -> Sequence[History]:
-    """Enough lives for a median or a warning, however large the fleet."""
+def sampled(histories: Sequence[History]) -> Sequence[History]:
+    """An even sample of the lives: enough for a median or a warning, however large the fleet."""
     return histories[:: 1 + len(histories) // _LIVES_FOR_A_STATISTIC]
 
 
@@ -93,14 +93,14 @@ def starts_flat(paths: Sequence[ChannelPath]) -> bool:
 
 def reading_interval(histories: Sequence[History]) -> float:
     """The usual age between one reading and the next."""
-    gaps = [np.median(np.diff(life.ages)) for life in some(histories) if len(life.ages) > 1]
+    gaps = [np.median(np.diff(life.ages)) for life in sampled(histories) if len(life.ages) > 1]
     return float(np.median(gaps)) if gaps else 1.0
 
 
 def reading_noise(paths: Sequence[ChannelPath]) -> float:
     """The standard deviation of the reading noise late in life, or 0 if none can be shown.
 
-    Noise, unlike diffusion, makes each step undo some of the one before.
+    Noise, unlike diffusion, gives successive steps a negative correlation.
     """
     steps = [_steps_less_trend(path) for path in paths if len(path.ages) >= 8]
     pairs = sum(len(step) - 1 for step in steps)
@@ -108,24 +108,24 @@ def reading_noise(paths: Sequence[ChannelPath]) -> float:
     if variance == 0.0:
         return 0.0
     # Taking out a trend of two terms leaves a negative correlation of its own.
-    undone = -sum(float(step[1:] @ step[:-1] + 2.0 * np.mean(step**2)) for step in steps) / pairs
-    return float(np.sqrt(undone)) if undone > 2.0 * variance / np.sqrt(pairs) else 0.0
+    covariance = sum(float(s[1:] @ s[:-1] + 2.0 * np.mean(s**2)) for s in steps) / pairs
+    return float(np.sqrt(-covariance)) if -covariance > 2.0 * variance / np.sqrt(pairs) else 0.0
 
 
-def best_reach(paths: Sequence[ChannelPath]) -> int:
+def best_half_width(paths: Sequence[ChannelPath]) -> int:
     """The smoothing that comes nearest to the true paths, by Stein's estimate of its error."""
     noise = reading_noise(paths)
 
-    def risk(reach: int) -> float:
+    def risk(width: int) -> float:
         total = 0.0
         for path in paths:
-            counts = 2 * _sides(len(path.ages), reach) + 1
-            misfit = path.levels - np.interp(path.ages, *path.smoothed(reach))
+            counts = 2 * _sides(len(path.ages), width) + 1
+            misfit = path.levels - np.interp(path.ages, *path.smoothed(width))
             # Failures come in the later half, which may bend more than the earlier.
             total += np.mean((misfit**2 + 2.0 * noise**2 / counts)[len(counts) // 2 :])
         return float(total)
 
-    return min(_REACHES, key=risk) if noise else 0
+    return min(_HALF_WIDTHS, key=risk) if noise else 0
 
 
 def _steps_less_trend(path: ChannelPath) -> Floats:
@@ -137,6 +137,6 @@ def _steps_less_trend(path: ChannelPath) -> Floats:
     return residuals
 
 
-def _sides(count: int, reach: int) -> Ints:
+def _sides(count: int, width: int) -> Ints:
     places = np.arange(count)
-    return np.minimum(np.minimum(places, places[::-1]), reach)
+    return np.minimum(np.minimum(places, places[::-1]), width)

@@ -28,29 +28,30 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
     if not spec.widen:
         return named
     try:
-        trial = CrossValidation(trainer.training(named.spec), trainer.progress, many=False)
-        (score,) = _scores(trial, [named.spec.replace(time_scale=named.record["time_scale"])])
+        backtest = CrossValidation(trainer.training(named.spec), trainer.progress, many=False)
+        (score,) = _scores(backtest, [named.spec.replace(time_scale=named.record["time_scale"])])
     except Untestable as why:
         return _recording(named, calibration={"untested": str(why)})
-    return _calibrated(named, trial, score)
+    return _calibrated(named, backtest, score)
 
 
 def _choose(trainer: Trainer, spec: Spec, options: list[Spec], quick: bool) -> Selection:
     training = trainer.training(options[0])
+    lives = training.histories
     try:
-        trial = CrossValidation(training, trainer.progress, many=True)
-        scores = _scores(trial, options)
+        backtest = CrossValidation(training, trainer.progress, many=True)
+        scores = _scores(backtest, options)
     except Untestable as why:
         return _without_backtest(trainer, spec, options, why, quick)
-    scores += map(trial.score, logged(_best_of_each_family(scores), trainer.readings))
-    scores += map(trial.score, after_onset(_best_of_each_family(scores), spec, training.histories))
+    scores += map(backtest.score, logged(_best_of_each_family(scores), trainer.readings))
+    scores += map(backtest.score, after_onset(_best_of_each_family(scores), spec, lives))
     chosen, scores = _first_that_fits(trainer, _ranked(scores), quick)
-    selection = {"reason": _reason(scores, trial), "candidates": [s.to_dict() for s in scores]}
-    return _calibrated(_recording(chosen, selection=selection), trial, scores[0])
+    selection = {"reason": _reason(scores, backtest), "candidates": [s.to_dict() for s in scores]}
+    return _calibrated(_recording(chosen, selection=selection), backtest, scores[0])
 
 
-def _scores(trial: CrossValidation, options: list[Spec]) -> list[Score]:
-    scores = [trial.score(option) for option in options]
+def _scores(backtest: CrossValidation, options: list[Spec]) -> list[Score]:
+    scores = [backtest.score(option) for option in options]
     if all(score.fault for score in scores):
         raise Untestable(f"without some of the units, {str(scores[0].fault).rstrip('.')}")
     return scores
@@ -65,7 +66,7 @@ def _best_of_each_family(scores: list[Score]) -> list[Spec]:
 
 
 def _ranked(scores: list[Score]) -> list[Score]:
-    """By loss, except that the simplest of those that tie for the lead goes first."""
+    """By loss, except that the simplest of those that tie for the lowest goes first."""
     ranked = sorted(scores, key=lambda score: score.loss)
     leaders = [score for score in ranked if score.ties_with(ranked[0])]
     simplest = min(leaders, key=lambda score: score.complexity)
@@ -101,11 +102,11 @@ def _without_backtest(
     return _recording(chosen, selection=selection, calibration={"untested": str(why)})
 
 
-def _calibrated(chosen: Selection, trial: CrossValidation, score: Score) -> Selection:
+def _calibrated(chosen: Selection, backtest: CrossValidation, score: Score) -> Selection:
     calibration = {
-        "units": trial.units,
-        "failures": trial.failures,
-        "stand_in_threshold": list(trial.stand_in) or None,
+        "units": backtest.units,
+        "failures": backtest.failures,
+        "stand_in_threshold": list(backtest.stand_in) or None,
         "coverage": score.coverage,
         "widening": score.widening,
         "widened_coverage": score.widened_coverage,
@@ -124,13 +125,13 @@ def _recording(chosen: Selection, **keys: Any) -> Selection:
     return chosen._replace(record=chosen.record | keys)
 
 
-def _reason(scores: list[Score], trial: CrossValidation) -> str:
+def _reason(scores: list[Score], backtest: CrossValidation) -> str:
     chosen, others = scores[0], [score for score in scores[1:] if not score.fault]
-    opening = f"In a backtest on {trial.units} of the training units, {describe(chosen.spec)}"
+    opening = f"In a backtest on {backtest.units} of the training units, {describe(chosen.spec)}"
     if not others:
         return f"{opening} was the only candidate that fitted."
-    rival = others[0]
-    losses = f"loss {chosen.loss:.3f}, against {rival.loss:.3f} for {describe(rival.spec)}"
-    if rival.loss < chosen.loss:
+    runner_up = others[0]
+    losses = f"loss {chosen.loss:.3f}, against {runner_up.loss:.3f} for {describe(runner_up.spec)}"
+    if runner_up.loss < chosen.loss:
         return f"{opening} was the simplest of those that tied for the lead: {losses}."
     return f"{opening} predicted best: {losses}."

@@ -27,12 +27,12 @@ class Threshold(NamedTuple):
 
 
 class _Ends(NamedTuple):
-    """Where one channel stood at the end of each life; NaN for a life that never read it."""
+    """One channel's level and slope at the end of each life; NaN for a life that never read it."""
 
     levels: Floats
     slopes: Floats
     error: float
-    """How far reading noise leaves those levels from the true ones."""
+    """The standard error of those levels, from reading noise."""
     rise: float
 
 
@@ -55,10 +55,10 @@ def learn_threshold(histories: Sequence[History], channels: int) -> Threshold:
     ends = [_ends(histories, channel, failed) for channel in range(channels)]
     failures = int(failed.sum())
     levels, spreads = _most_likely(ends, failed)
-    # What a new unit's threshold may be: Student's t, matched at its 5 % and 95 % points.
-    doubt = np.sqrt((failures + 1) / (failures - 1)) if failures > 1 else 1.0
-    doubt *= stdtrit(failures + 1, 0.95) / ndtri(0.95)
-    return Threshold(tuple(levels.tolist()), tuple((doubt * spreads).tolist()))
+    # A new unit's threshold follows Student's t, matched at its 5 % and 95 % points.
+    inflation = np.sqrt((failures + 1) / (failures - 1)) if failures > 1 else 1.0
+    inflation *= stdtrit(failures + 1, 0.95) / ndtri(0.95)
+    return Threshold(tuple(levels.tolist()), tuple((inflation * spreads).tolist()))
 
 
 def _most_likely(ends: list[_Ends], failed: Bools) -> tuple[Floats, Floats]:
@@ -133,7 +133,7 @@ class _Line(NamedTuple):
 
 
 def _line(path: ChannelPath, window: int) -> _Line:
-    """The least-squares line through the last readings, at the very last."""
+    """The least-squares line through the last readings, evaluated at the last one."""
     ages, levels = path.ages[-window:], path.levels[-window:]
     if len(ages) == 1:
         return _Line(float(levels[0]), 0.0, 1.0)

@@ -1,4 +1,4 @@
-"""Fitting one named family, and writing the result up as a Model."""
+"""Fitting one named family, and building a Model from the result."""
 
 import json
 import math

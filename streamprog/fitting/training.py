@@ -10,7 +10,7 @@ from streamprog.engine.histories import histories
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.errors import InputError
 from streamprog.fitting.failures import all_failed, end_of, with_crossings
-from streamprog.fitting.paths import ChannelPath, reading_interval, some, traces
+from streamprog.fitting.paths import ChannelPath, paths_of, reading_interval, sampled
 from streamprog.fitting.threshold import Threshold, learn_threshold
 from streamprog.formats.config.spec import Spec
 from streamprog.readings.history import History
@@ -30,7 +30,7 @@ class Training:
         self.readings, self.spec = readings, spec
         given = spec.model_dump(include={"covariate", *_CLOCK_KEYS}, exclude_none=True)
         self.keys: dict[str, Any] = {"signals": spec.signals, **given}
-        """The model file's keys for all that stands before the family."""
+        """The model file's keys for the preprocessing."""
         if spec.stage:
             self.keys["stage"] = self._learn_stage(spec.stage)
         if spec.gate:
@@ -48,12 +48,12 @@ class Training:
         self.histories = self._with_crossings(self.recorded)
 
     def lives_in(self, readings: pl.DataFrame) -> list[History]:
-        """Other units' lives, seen in the same way. Nothing is learnt from them."""
+        """Other units' lives, preprocessed in the same way. Nothing is learnt from them."""
         return self._with_crossings(self._lives(readings, self.preprocessor))
 
     def paths(self, channel: int) -> list[ChannelPath]:
         """One channel, in a sample of the lives that read it."""
-        return traces(some(self.recorded), channel) or traces(self.recorded, channel)
+        return paths_of(sampled(self.recorded), channel) or paths_of(self.recorded, channel)
 
     @cached_property
     def threshold(self) -> Threshold:
@@ -70,19 +70,19 @@ class Training:
     @cached_property
     def typical_level(self) -> tuple[float, ...]:
         """Where each channel starts, in the lives that were seen youngest."""
-        firsts = np.array([life.ages[0] for life in self._dated])
+        firsts = np.array([life.ages[0] for life in self._of_known_age])
         young = firsts <= firsts.min() + 0.1 * self.lifetime.median
-        new = [life for life, is_young in zip(self._dated, young, strict=True) if is_young]
+        new = [life for life, is_young in zip(self._of_known_age, young, strict=True) if is_young]
         return tuple(
-            float(np.median([path.first for path in traces(some(new), k) or self.paths(k)]))
+            float(np.median([path.first for path in paths_of(sampled(new), k) or self.paths(k)]))
             for k in range(len(self.names))
         )
 
     @cached_property
     def lifetime(self) -> Lifetime:
         """The law of the age at failure; by extrapolation while no life has failed."""
-        ends = np.array([end_of(life) for life in self._dated])
-        failed = np.array([life.failed_at is not None for life in self._dated])
+        ends = np.array([end_of(life) for life in self._of_known_age])
+        failed = np.array([life.failed_at is not None for life in self._of_known_age])
         if not failed.any():
             ends, failed = ends + self._time_left(), ~failed
         return fit_lifetime(ends, failed)
@@ -95,11 +95,11 @@ class Training:
         return float(f"{choices[np.abs(np.log(choices / wanted)).argmin()]:.1g}")
 
     @cached_property
-    def _dated(self) -> list[History]:
+    def _of_known_age(self) -> list[History]:
         return [life for life in self.histories if life.age_known] or self.histories
 
     def _time_left(self) -> float:
-        """For a typical life, at the fleet's usual pace."""
+        """The RUL of a typical life, extrapolated at the fleet's median slope."""
         times = []
         for channel, limit in enumerate(self.threshold.levels):
             paths = self.paths(channel)
@@ -113,7 +113,7 @@ class Training:
     ) -> list[History]:
         ended = self.spec.run_to_failure
         found = histories(readings, preprocessor, upto, run_to_failure=ended)
-        # In the order of their names, so that the order of a file's rows cannot sway a fit.
+        # In the order of their names, so that the order of a file's rows cannot change a fit.
         found.sort(key=lambda life: (life.unit, life.life))
         return all_failed(found) if ended else found
 
@@ -136,7 +136,7 @@ class Training:
             return self.preprocessor.for_each_channel(given, "direction")
         if self.preprocessor.stage.has_own_units:
             return ["up"] * len(self.names)
-        failed = [life for life in self.recorded if life.failed_at is not None]
+        failed = sampled([life for life in self.recorded if life.failed_at is not None])
         directions = []
         for channel in range(len(self.names)):
             paths = self.paths(channel)
@@ -144,7 +144,7 @@ class Training:
                 limit = self.preprocessor.to_channels(self.spec.threshold)[channel]
                 rise = limit - np.median([path.first for path in paths])
             else:
-                rise = np.median([path.rise for path in traces(some(failed), channel) or paths])
+                rise = np.median([path.rise for path in paths_of(failed, channel) or paths])
             directions.append("up" if rise >= 0 else "down")
         return directions
 

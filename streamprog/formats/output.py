@@ -52,9 +52,9 @@ def write_frame(frame: pl.DataFrame, path: str | os.PathLike[str] | None) -> Non
 
 def csv_text(frame: pl.DataFrame, *, header: bool = True, separator: str = ",") -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
-    names = pl.DataFrame({"name": frame.columns}, {"name": pl.String}).select(_inert("name"))
+    names = pl.DataFrame({"name": frame.columns}, {"name": pl.String}).select(_escaped("name"))
     texts = [name for name, kind in frame.schema.items() if _is_text(kind)]
-    safe = frame.with_columns(map(_inert, texts))
+    safe = frame.with_columns(map(_escaped, texts))
     safe = safe.rename(dict(zip(frame.columns, names["name"], strict=True)))
     return safe.write_csv(include_header=header, separator=separator)
 
@@ -63,7 +63,7 @@ def _is_text(kind: pl.DataType) -> bool:
     return kind in (pl.String, pl.Categorical, pl.Enum)
 
 
-def _inert(column: str) -> pl.Expr:
+def _escaped(column: str) -> pl.Expr:
     text = pl.col(column).cast(pl.String)
     is_formula = text.str.contains(_FORMULA_START) & ~text.str.contains(_PLAIN_NUMBER)
     return pl.when(is_formula).then("'" + text).otherwise(text).alias(column)

@@ -1,4 +1,4 @@
-"""Reading vibration snapshots: whose each is, when it was taken, and which columns are channels."""
+"""Reading vibration snapshots: each one's unit and time, and which columns are channels."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -163,7 +163,7 @@ def _has_femto_layout(columns: dict[str, Floats]) -> bool:
 
 
 def _is_clock(name: str, samples: Floats) -> bool:
-    """Vibration goes both ways, so a column that only rises counts the samples."""
+    """Vibration goes up and down, so a column that only rises is a clock or a sample index."""
     steps = np.diff(samples[np.isfinite(samples)])
     named = _CLOCK_NAME.fullmatch(name.strip()) is not None
     return bool(np.all(steps >= 0) and (named or np.count_nonzero(steps) > len(steps) / 2))

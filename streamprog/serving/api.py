@@ -1,4 +1,4 @@
-"""The read-only JSON API, which is also all that the fleet page knows."""
+"""The read-only JSON API, from which the fleet page gets all its data."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -23,7 +23,7 @@ Query = TypeVar("Query", bound=FleetQuery)
 
 
 class UnitQuery(FleetQuery):
-    """The name travels in the query: in a path, "a/b" and ".." would not survive."""
+    """The name is a query parameter, since "a/b" and ".." would not survive in a path."""
 
     name: str
 

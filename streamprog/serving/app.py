@@ -49,7 +49,7 @@ def build_app(
         Route("/metrics", metrics, middleware=guarded),
     ]
     if views := [source for source in sources if isinstance(source, FleetView)]:
-        # Some systems' tables call scripts plain text, which browsers refuse as modules.
+        # Some systems' MIME tables list .js as plain text, which browsers refuse as modules.
         mimetypes.add_type("text/javascript", ".js")
         routes.append(Mount("/api/v1", build_api(views, ready), middleware=guarded))
         routes.append(Mount("/", StaticFiles(directory=PAGE, html=True)))

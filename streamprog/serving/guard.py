@@ -38,7 +38,7 @@ class Guard:
                 return None
             error = "This server needs its token: send the header Authorization: Bearer TOKEN."
             return JSONResponse({"error": error}, 401, {"WWW-Authenticate": "Bearer"})
-        # A web site could otherwise point its own name at 127.0.0.1 and read the fleet.
+        # DNS rebinding: a web site could point its own name at 127.0.0.1 and read the fleet.
         if self._private and not self._is_ours(headers.get("host", "localhost")):
             error = "This server answers to localhost. Add this name to allowed_hosts under [http]."
             return JSONResponse({"error": error}, 403)

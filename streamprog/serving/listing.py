@@ -9,7 +9,7 @@ from pydantic import Field
 from streamprog.display import ISO_FORMAT, LAST_SECOND, iso_date
 from streamprog.engine.spares import expected_failures
 from streamprog.engine.unit_estimates import MOMENTS
-from streamprog.serving.snapshot import PARTITION, Alert, Snapshot, gravity
+from streamprog.serving.snapshot import PARTITION, Alert, Snapshot, severity_rank
 from streamprog.serving.view import FleetView
 from streamprog.validation import Schema
 
@@ -41,7 +41,7 @@ def summary(view: FleetView) -> dict[str, Any]:
     units = view.ranked(snapshot)
     running = units.filter(pl.col("status") != "failed")
     mean, low, high = expected_failures(running["p_fail"].drop_nulls().to_numpy(writable=True))
-    alerts = sorted(snapshot.alerts.values(), key=gravity)
+    alerts = sorted(snapshot.alerts.values(), key=severity_rank)
     calendar = units["calendar"].any()
     return {
         "name": view.name,
@@ -67,12 +67,12 @@ def summary(view: FleetView) -> dict[str, Any]:
 
 
 def _outlook(medians: pl.Series, horizon: float | None) -> dict[str, Any] | None:
-    """How many running units have their median RUL in each stretch of the next few horizons."""
+    """How many running units have their median RUL in each bin of the next few horizons."""
     if not horizon:
         return None
     step = horizon * _OUTLOOK_HORIZONS / _OUTLOOK_STEPS
-    stretch = (medians / step).floor()
-    return {"step": step, "units": [(stretch == index).sum() for index in range(_OUTLOOK_STEPS)]}
+    bins = (medians / step).floor()
+    return {"step": step, "units": [(bins == index).sum() for index in range(_OUTLOOK_STEPS)]}
 
 
 def selected(view: FleetView, snapshot: Snapshot, selection: UnitSelection) -> pl.DataFrame:
@@ -96,7 +96,7 @@ def selected(view: FleetView, snapshot: Snapshot, selection: UnitSelection) -> p
 
 
 def presented(units: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
-    """The public columns, with moments as text and the names of each unit's firing rules."""
+    """The public columns, with timestamps as text and the names of each unit's firing rules."""
     rules = [[alert["rule"] for alert in snapshot.alerts_of(unit)] for unit in units["unit"]]
     return units.drop(PARTITION, "seen").with_columns(
         *map(_as_iso, MOMENTS), alerts=pl.Series(rules, dtype=pl.List(pl.String))
@@ -115,7 +115,7 @@ def firing(snapshot: Snapshot) -> list[Alert]:
     """The most severe first, and then the most urgent."""
     alerting = snapshot.ranked["unit"].filter(snapshot.ranked["unit"].is_in(snapshot.alerting))
     alerts = [alert for unit in alerting for alert in snapshot.alerts_of(unit)]
-    return sorted(alerts, key=gravity)
+    return sorted(alerts, key=severity_rank)
 
 
 def public(alert: Alert) -> Alert:

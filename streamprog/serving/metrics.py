@@ -29,7 +29,7 @@ _UNIT_GAUGES = {
 
 
 def gauge(name: str, description: str, series: Series) -> Metric:
-    """A gauge family without its unknown values, which as NaN would poison every sum."""
+    """A gauge family without its unknown values, which as NaN would make every sum NaN."""
     family = GaugeMetricFamily(f"streamprog_{name}", description)
     for labels, value in series:
         if value is not None:

@@ -1,4 +1,4 @@
-"""The HTTP server, which runs on a thread of its own beside the work that it reports on."""
+"""The HTTP server, which runs on a background thread."""
 
 import errno
 import ipaddress

@@ -23,24 +23,24 @@ COLUMNS = pl.Schema(
     | {"readings": pl.Int64, "due_p05": pl.Float64, "due_p50": pl.Float64, "seen": pl.Float64}
     | {"calendar": pl.Boolean}
 )
-"""What is kept of an estimate, besides its labels. Moments are seconds since 1970."""
+"""What is kept of an estimate, besides its labels. Timestamps are seconds since 1970."""
 
 PARTITION = "_partition"
 NO_PARTITION = -1
 
 _PENDING_ROWS = 50_000
 _ROWS_A_FRAME_COSTS = 100
-"""A frame's overhead, in rows, so that many tiny frames are merged too."""
+"""A frame's fixed cost in memory, counted in rows, so that many tiny frames are merged too."""
 
 
-def gravity(alert: Alert) -> int:
+def severity_rank(alert: Alert) -> int:
     """Sorts the most severe first. A severity of the user's own ranks as a warning."""
     return {"critical": 0, "error": 1, "info": 3}.get(alert["severity"], 2)
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One consistent, immutable picture."""
+    """The units and alerts at one moment. Immutable."""
 
     units: pl.DataFrame
     alerts: dict[tuple[str, str], Alert] = field(default_factory=dict)
@@ -67,7 +67,7 @@ class Snapshot:
     @cached_property
     def _alerts_by_unit(self) -> dict[str, list[Alert]]:
         by_unit: dict[str, list[Alert]] = {}
-        for alert in sorted(self.alerts.values(), key=gravity):
+        for alert in sorted(self.alerts.values(), key=severity_rank):
             by_unit.setdefault(alert["unit"], []).append(alert)
         return by_unit
 
@@ -85,7 +85,7 @@ class Change:
 
 
 class EstimateTable:
-    """Changes are queued, and merged when someone looks or when they outweigh the table.
+    """Changes are queued, and merged on a read or when they have more rows than the table.
 
     So the writer pays only for what changed, and never waits for a reader.
     """
@@ -148,7 +148,7 @@ def _with_partition_gone(frames: list[pl.DataFrame], partition: int) -> list[pl.
 
 def _latest(frames: list[pl.DataFrame]) -> pl.DataFrame:
     """Each unit's last row. A row with no status stands for a unit that has gone."""
-    # A new model rewrites every estimate, but a silent unit is as silent as it was.
+    # A new model rewrites every estimate, which must not count as hearing from the unit.
     clock_moved = pl.col("seen").min().over("unit", "life", "time")
     seen = pl.when("idle").then("seen").otherwise(clock_moved)
     last = pl.col("unit").is_last_distinct() & pl.col("status").is_not_null()

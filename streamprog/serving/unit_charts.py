@@ -8,7 +8,7 @@ import polars as pl
 
 from streamprog.engine.fleet import Fleet
 from streamprog.models.rul.rul import Rul
-from streamprog.serving.unit_timeline import UnitTimeline, recall
+from streamprog.serving.unit_timeline import UnitTimeline, timeline_of
 from streamprog.serving.view import FleetView, UnitHistory
 
 _POINTS = 160
@@ -21,7 +21,7 @@ def unit_charts(view: FleetView, estimate: dict[str, Any]) -> dict[str, Any]:
     """`estimate` is the unit's present one. Every series runs on its age in that life."""
     unit = estimate["unit"]
     history = view.history(unit) if view.history else UnitHistory(note=_NO_HISTORY)
-    past = recall(history, unit, estimate["life"])
+    past = timeline_of(history, unit, estimate["life"])
     present = history.fleet if history.present is None else history.present
     rul = forecast = None
     if present is not None and unit in present and present[unit].status in _RUNNING:
@@ -69,7 +69,7 @@ def _channel(
 
 def _forecast(fleet: Fleet, name: str, rul: Rul) -> pl.DataFrame:
     unit = fleet[name]
-    # A young unit's far future would leave its path a sliver.
+    # Limit the forecast, or a young unit's readings would fill only a sliver of the chart.
     reach = max(3 * unit.age, 2 * (fleet.horizon or 0.0)) or math.inf
     end = min(_span(rul)[1], reach)
     forecast = unit.forecast(np.linspace(0.0, end if 0 < end < math.inf else 1.0, _POINTS // 4))
@@ -77,7 +77,7 @@ def _forecast(fleet: Fleet, name: str, rul: Rul) -> pl.DataFrame:
 
 
 def _span(rul: Rul) -> tuple[float, float]:
-    """Where the failures fall that do come, less a long tail that would hide the peak."""
+    """The range of RUL to chart, given failure, less a long tail that would hide the peak."""
     if rul.p_ever_fails < 1e-6:
         return 0.0, math.inf
     low, median, high = rul.quantile(rul.p_ever_fails * np.array([0.001, 0.5, 0.99])).tolist()

@@ -29,7 +29,7 @@ class UnitTimeline(NamedTuple):
     """Of all its lives, alerts included, oldest first."""
 
 
-def recall(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
+def timeline_of(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
     fleet, readings = history.fleet, history.readings
     kept = pl.DataFrame(schema=COLUMNS) if history.estimates is None else history.estimates
     kept = _drawable(kept.filter(life=life))
@@ -74,7 +74,7 @@ def _rows_worth_estimating(readings: pl.DataFrame) -> Bools:
 
 
 def _every_level(like: Fleet, readings: pl.DataFrame, estimates: pl.DataFrame) -> pl.DataFrame:
-    """An estimate shows one channel, so the others are read at stops along a second replay."""
+    """An estimate shows one channel, so the others are sampled during a second replay."""
     if estimates.is_empty():
         return estimates
     fleet = Fleet(like.model, **like.options.model_dump())
@@ -97,13 +97,13 @@ def _as_read(
         *(pl.selectors.by_name(name, require_all=False).fill_nan(None) for name in signals),
         time=pl.coalesce("time", "timestamp"),
     )
-    # The first value at a time stands, as in the engine.
+    # Of several values at one time the first counts, as in the engine.
     firsts = values.group_by("time").agg(pl.all().drop_nulls().first())
     return estimates.select("time", "age").join(firsts, on="time", suffix=" as read").drop("time")
 
 
 def _events(readings: pl.DataFrame, estimates: pl.DataFrame, lives_missed: int) -> list[Alert]:
-    """Those that changed the unit, and so have an estimate: a repeated one has none."""
+    """The events that changed the unit, and so have an estimate: a repeated one has none."""
     events = readings.with_row_index("row").select(
         pl.col("row").cast(pl.Int64), "event", "timestamp", stated="time"
     )

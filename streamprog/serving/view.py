@@ -1,4 +1,4 @@
-"""What the engine's side hands to the server: one FleetView a fleet."""
+"""What a worker, a replay or `serve` gives the server to show: one FleetView for each fleet."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -85,12 +85,12 @@ class FleetView:
         """
         estimates = fleet.estimates(details=True)
         now = time.time()
-        moments = [(seen or {}).get(unit, now) for unit in estimates["unit"]]
-        estimates = estimates.with_columns(seen=pl.Series(moments, dtype=pl.Float64))
+        last_seen = [(seen or {}).get(unit, now) for unit in estimates["unit"]]
+        estimates = estimates.with_columns(seen=pl.Series(last_seen, dtype=pl.Float64))
         firing = [alert | {"state": "firing"} for alert in fleet.firing().to_dicts()]
         self.latest.record(Change(partition, owned=True, estimates=estimates, alerts=firing))
         self._counted[partition] = dict(fleet.counts)
-        self._take_note(fleet, partition)
+        self._track_model_and_counts(fleet, partition)
 
     def update(
         self,
@@ -101,7 +101,7 @@ class FleetView:
         partition: int = NO_PARTITION,
         estimates: pl.DataFrame | None = None,
     ) -> None:
-        """Show the `changed` units as they are now; those that were retired vanish.
+        """Show the `changed` units as they are now; those that were retired are removed.
 
         Pass `estimates` if `fleet.estimates(details=True, units=changed)` is already at hand.
         """
@@ -113,7 +113,7 @@ class FleetView:
         self.latest.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
         for event in events:
             self.metrics.add("alert_events", state=event["state"])
-        self._take_note(fleet, partition)
+        self._track_model_and_counts(fleet, partition)
 
     def unload(self, partition: int) -> None:
         """Stop showing a partition that has moved to another worker."""
@@ -135,7 +135,7 @@ class FleetView:
         silent = running & (age > self.options.silent_after)
         return snapshot.ranked.with_columns(last_reading_age=age, silent=silent.fill_null(False))
 
-    def _take_note(self, fleet: Fleet, partition: int) -> None:
+    def _track_model_and_counts(self, fleet: Fleet, partition: int) -> None:
         self.model, self.horizon = fleet.model, fleet.horizon
         counts, before = dict(fleet.counts), self._counted.get(partition, {})
         for result, total in counts.items():

@@ -6,7 +6,7 @@ import pytest
 from streamprog.evaluation.metrics import ErrorScale, measure
 from streamprog.fitting.calibration import QUANTILE_COLUMNS
 
-YARDSTICK = ErrorScale(horizon=125.0, interval=1.0, ceiling=1000.0)
+SCALE = ErrorScale(horizon=125.0, interval=1.0, ceiling=1000.0)
 
 
 def predictions(*rows):
@@ -16,7 +16,7 @@ def predictions(*rows):
     return frame.with_columns(**points, life=1, rul_capped_mean=pl.col("point").clip(0, 125))
 
 
-def test_figures_agree_with_a_calculation_by_hand():
+def test_metrics_agree_with_a_calculation_by_hand():
     rows = predictions(
         ("a", 0.0, 100.0, 130.0, False),
         ("a", 50.0, 50.0, 55.0, False),
@@ -24,7 +24,7 @@ def test_figures_agree_with_a_calculation_by_hand():
         ("b", 40.0, 40.0, 27.0, False),
         ("running", 10.0, 5.0, 900.0, True),
     )
-    figures = measure(rows, YARDSTICK, intervals=False)
+    metrics = measure(rows, SCALE, intervals=False)
     expected = {
         "rmse": sqrt(((25**2 + 5**2) / 3 + 13**2) / 2),
         "rmse_uncapped": sqrt(((30**2 + 5**2) / 3 + 13**2) / 2),
@@ -36,9 +36,9 @@ def test_figures_agree_with_a_calculation_by_hand():
         "alpha_lambda": 0.5,
         "prognostic_horizon": (50 + 0) / 2,
     }
-    assert {name: figures[name] for name in expected} == pytest.approx(expected)
+    assert {name: metrics[name] for name in expected} == pytest.approx(expected)
 
 
 def test_infinite_prediction_is_a_large_error_and_not_an_infinite_one():
-    figures = measure(predictions(("a", 0.0, 100.0, inf, False)), YARDSTICK, intervals=True)
-    assert (figures["rmse_uncapped"], figures["rmse"], figures["coverage"]) == (900, 25, 0)
+    metrics = measure(predictions(("a", 0.0, 100.0, inf, False)), SCALE, intervals=True)
+    assert (metrics["rmse_uncapped"], metrics["rmse"], metrics["coverage"]) == (900, 25, 0)

@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from streamprog import InputError
 from streamprog.fitting.failures import with_crossings
-from streamprog.fitting.paths import reading_noise, traces
+from streamprog.fitting.paths import paths_of, reading_noise
 from streamprog.fitting.threshold import learn_threshold
 from streamprog.readings.history import History
 
@@ -70,7 +70,7 @@ def test_no_failure_is_refused_with_the_remedies():
 
 @pytest.mark.parametrize(("noise", "diffusion"), [(0.0, 0.2), (0.2, 0.1), (0.2, 0.0)])
 def test_reading_noise_is_told_from_diffusion(noise, diffusion):
-    paths = traces(lives(60, noise=noise, diffusion=diffusion), 0)
+    paths = paths_of(lives(60, noise=noise, diffusion=diffusion), 0)
     assert reading_noise(paths) == pytest.approx(noise, rel=0.1)
 
 

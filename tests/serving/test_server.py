@@ -39,7 +39,7 @@ def test_processes_with_no_port_share_a_host():
         assert 9108 <= first.port < second.port < 9208
 
 
-def test_figures_of_several_fleets_share_one_family():
+def test_metrics_of_several_fleets_share_one_family():
     sources = [ProcessMetrics("a"), ProcessMetrics("b")]
     for metrics in sources:
         metrics.add("refits", kind="quick")

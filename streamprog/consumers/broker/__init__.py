@@ -1,4 +1,4 @@
-"""The only code that imports kafka-python, with the guards that its defects call for.
+"""The only code that imports kafka-python, with workarounds for its defects.
 
-docs/kafka.md describes each defect under the letter by which the comments here name it.
+Comments name each workaround by a letter, such as "Guard A". docs/kafka.md describes them.
 """

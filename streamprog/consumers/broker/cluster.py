@@ -50,14 +50,14 @@ class Cluster(Client):
         self.options = config.kafka
         self.topics = config.kafka.topics
         self.settings = client_settings(config.client_settings(), str(config.source))
-        self.patience: float = self.settings["request_timeout_ms"] / 1000
+        self.timeout: float = self.settings["request_timeout_ms"] / 1000
         self._admin: Any = None
 
     def close(self) -> None:
         admin, self._admin = self._admin, None
         if admin is not None:
             with suppress(BrokerError):
-                within(self.patience, "close", admin.close)
+                within(self.timeout, "close", admin.close)
 
     def open(self, kind: Any, **fixed: Any) -> Any:
         """A connected kafka-python client of this `kind`."""
@@ -65,22 +65,22 @@ class Cluster(Client):
         settings = self.settings | {"allow_auto_create_topics": False} | fixed
         settings = {key: value for key, value in settings.items() if key in kind.DEFAULT_CONFIG}
         named = ", ".join(servers)
-        with translated(f"connect to Kafka at {named}"), _Attempt(named) as attempt:
-            return kind(bootstrap_servers=list(servers), kafka_client=attempt.dial, **settings)
+        with translated(f"connect to Kafka at {named}"), _ConnectionAttempt(named) as attempt:
+            return kind(bootstrap_servers=list(servers), kafka_client=attempt.connect, **settings)
 
     def ask(self, doing: str, question: Callable[[Any], Result]) -> Result:
-        """Put `question` to the admin client."""
+        """Call `question` with the admin client, under a timeout. `doing` names it in errors."""
         if self._admin is None:
             self._admin = self.open(KafkaAdminClient)
         admin = self._admin
         try:
-            return within(self.patience, doing, lambda: question(admin))
+            return within(self.timeout, doing, lambda: question(admin))
         except BrokerError:
             self.close()
             raise
 
     def layouts(self, topics: Iterable[str]) -> dict[str, TopicInfo]:
-        """Of those topics that exist."""
+        """The partition count and id of each of these topics that exists."""
         names = list(topics)
 
         def describe(admin: Any) -> dict[str, TopicInfo]:
@@ -115,7 +115,7 @@ class Cluster(Client):
         return self._offsets(topic, partitions, OffsetSpec.EARLIEST)
 
     def end_offsets(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
-        """Past open transactions too: committed records may lie behind one."""
+        """The high watermarks: committed records may follow a transaction that is still open."""
         return self._offsets(topic, partitions, OffsetSpec.LATEST)
 
     def _offsets(self, topic: str, partitions: Iterable[int], which: Any) -> dict[int, int]:
@@ -124,11 +124,11 @@ class Cluster(Client):
         return {place.partition: answer.offset for place, answer in found.items()}
 
 
-class _Attempt:
-    """Watches a client connect.
+class _ConnectionAttempt:
+    """Wraps a client's first connection, to find out why it fails.
 
-    Left alone it retries a wrong password until it times out, names no cause, and leaves its
-    network thread running.
+    By itself the client retries a wrong password until it times out, names no cause, and leaves
+    its network thread running.
     """
 
     def __init__(self, servers: str) -> None:
@@ -151,7 +151,7 @@ class _Attempt:
                 "it is running, and bootstrap_servers and security_protocol"
             ) from None
 
-    def dial(self, **settings: Any) -> Any:
+    def connect(self, **settings: Any) -> Any:
         if "SSL" in settings["security_protocol"]:
             settings["ssl_context"] = _tls_context(settings)
         self._network = KafkaNetClient(**settings)
@@ -163,10 +163,10 @@ class _Attempt:
         if self._cause and remedy_for(self._cause):
             raise self._cause
         connection = connect(*arguments, **options)
-        connection.init_future.add_errback(self._note)
+        connection.init_future.add_errback(self._record_cause)
         return connection
 
-    def _note(self, cause: Exception) -> None:
+    def _record_cause(self, cause: Exception) -> None:
         if self._cause is None or not isinstance(cause, errors.KafkaTimeoutError):
             self._cause = cause
 

@@ -1,4 +1,4 @@
-"""The client's failures, sorted into those that may pass and those that a person must mend."""
+"""The Kafka client's errors, sorted into those worth retrying and those that a person must fix."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
@@ -37,11 +37,12 @@ _REMEDIES = {
 
 
 class BrokerError(ConnectionError):
-    """May pass. The client that raised it is spent: close it, and start again with a new one."""
+    """Worth retrying. The client that raised it is unusable: close it, and open a new one."""
 
 
 @contextmanager
 def translated(doing: str) -> Iterator[None]:
+    """Raise the client's errors as BrokerError, or as InputError if there is a known remedy."""
     try:
         yield
     except errors.OffsetOutOfRangeError:
@@ -67,7 +68,7 @@ def _brief(error: Exception) -> str:
 
 
 def in_background(work: Callable[[], Result]) -> Future[Result]:
-    """Not on an executor, whose threads would keep the process from exiting."""
+    """Run `work` on a daemon thread. An executor's threads would keep the process from exiting."""
     outcome: Future[Result] = Future()
 
     def run() -> None:
@@ -81,7 +82,7 @@ def in_background(work: Callable[[], Result]) -> Future[Result]:
 
 
 def within(seconds: float, doing: str, work: Callable[[], Result]) -> Result:
-    """Guard F: a watchdog over calls to which the client gives no timeout."""
+    """Guard F: run `work` with a timeout, for the calls to which the client gives none."""
     outcome = in_background(work)
     if not wait([outcome], seconds).done:
         raise BrokerError(f"cannot {doing}: the broker gave no answer in {seconds:g} s")

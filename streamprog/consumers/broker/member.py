@@ -14,17 +14,17 @@ _JOINING_POLL_SECONDS = 2.0
 
 
 class Member(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Partitions arrive paused, and stay so until `steer` resumes them."""
+    """Partitions arrive paused, and stay so until `set_paused` resumes them."""
 
     def __init__(self, cluster: Cluster) -> None:
         self.identity: Any = None
-        """What a transaction must present to the group; None during a rebalance."""
+        """The member id and generation that a commit must carry; None during a rebalance."""
         self._topic = cluster.topics.readings
-        self._patience = cluster.patience
+        self._timeout = cluster.timeout
         self._assigned: set[int] | None = None
-        self._flowing: set[int] = set()
+        self._resumed: set[int] = set()
         self._previous: Any = None
-        self._unbroken = False
+        self._missed_none = False
         self._consumer = open_consumer(
             cluster,
             group_id=cluster.options.group,
@@ -54,19 +54,19 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         If we missed none, nobody else can have owned a partition that we held and still hold.
         """
         assigned, self._assigned = self._assigned, None
-        return None if assigned is None else (assigned, self._unbroken)
+        return None if assigned is None else (assigned, self._missed_none)
 
-    def steer(self, partition: int, offset: int, *, paused: bool) -> None:
-        """Pause or resume the partition, if it is not so already, and go to `offset`."""
+    def set_paused(self, partition: int, offset: int, *, paused: bool) -> None:
+        """Pause or resume the partition and seek to `offset`, unless it is so already."""
         place = TopicPartition(self._topic, partition)
-        if paused == (partition in self._flowing):
+        if paused == (partition in self._resumed):
             self._consumer.seek(place, offset)
             (self._consumer.pause if paused else self._consumer.resume)(place)
-            self._flowing ^= {partition}
+            self._resumed ^= {partition}
 
     def position(self, partition: int) -> int | None:
-        """Past what has been polled, and past the markers and aborted records that follow it."""
-        if partition not in self._flowing:
+        """The next offset to poll, beyond any transaction markers and aborted records."""
+        if partition not in self._resumed:
             return None
         with translated("read the readings"):
             place = TopicPartition(self._topic, partition)
@@ -78,10 +78,10 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         return end
 
     def _learn_partitions(self) -> None:
-        """A leader that does not know them yet would hand out none, and need a second round."""
+        """A group leader without the topic's metadata would assign nothing, and rebalance again."""
         doing = "look up the readings topic"
         if not within(
-            self._patience, doing, lambda: self._consumer.partitions_for_topic(self._topic)
+            self._timeout, doing, lambda: self._consumer.partitions_for_topic(self._topic)
         ):
             raise BrokerError(f"cannot {doing}")
         self._knows_topic = True
@@ -97,14 +97,14 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self.identity = self._previous = None
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
-        self._flowing = set()
+        self._resumed = set()
         for place in assigned:
             self._consumer.pause(place)
             # Any position keeps the client from asking the group for one.
             self._consumer.seek(place, 0)
-        # Guard B: asked later, an evicted client gives a blank identity, which brokers let pass.
+        # Guard B: asked later, an evicted client gives a blank identity, which brokers accept.
         now, before = self._consumer.group_metadata(), self._previous
-        self._unbroken = (
+        self._missed_none = (
             self._assigned is None
             and before is not None
             and (now.member_id, now.generation_id) == (before.member_id, before.generation_id + 1)

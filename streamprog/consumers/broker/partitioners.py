@@ -9,4 +9,4 @@ PARTITIONERS: dict[str, Callable[[bytes], int]] = {
     "murmur2": lambda key: murmur2(key) & 0x7FFFFFFF,
     "crc32": zlib.crc32,
 }
-"""Java's and kafka-python's, and librdkafka's. The partition is the result modulo their count."""
+"""Key hashes, taken modulo the partition count: Java's and kafka-python's, and librdkafka's."""

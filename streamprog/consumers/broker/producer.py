@@ -22,20 +22,20 @@ class Record(NamedTuple):
 
 
 def own_message(topic: str, message: dict[str, Any], partition: int | None = None) -> Record:
-    """An event or a control message for the readings topic, which passes by any mapping."""
+    """An event or a control message for the readings topic, to which no mapping applies."""
     key = str(message["unit"]).encode() if "unit" in message else None
     return Record(topic, key, json.dumps(message).encode(), partition, [OWN_HEADER])
 
 
 class Producer(Client):
     def __init__(self, cluster: Cluster, **fixed: Any) -> None:
-        self._patience = cluster.patience
+        self._timeout = cluster.timeout
         self._producer = cluster.open(KafkaProducer, **fixed)
 
     def send(self, records: Iterable[Record]) -> list[tuple[int, int]]:
         """Wait until the broker holds every record, and give each one's partition and offset."""
         with translated("write"):
-            futures = self._deliver(records, 3 * self._patience)
+            futures = self._deliver(records, 3 * self._timeout)
         return [(future.value.partition, future.value.offset) for future in futures]
 
     def _deliver(self, records: Iterable[Record], seconds: float) -> list[Any]:
@@ -49,7 +49,7 @@ class Producer(Client):
         return futures
 
     def close(self) -> None:
-        # Whatever matters has been waited for, and `close` alone would wait for the rest.
+        # Every send has been waited for. `close` alone would go on retrying those that failed.
         self._producer._sender.force_close()
         with suppress(BrokerError):
             within(5, "close", lambda: self._producer.close(timeout=2))
@@ -60,10 +60,10 @@ class Transactions(Producer):
 
     def __init__(self, cluster: Cluster, identity: str) -> None:
         super().__init__(cluster, transactional_id=identity)
-        self._timeout = cluster.settings["transaction_timeout_ms"] / 1000
-        self._spent = False
+        self._transaction_timeout = cluster.settings["transaction_timeout_ms"] / 1000
+        self._failed = False
         try:
-            within(2 * self._patience, "start transactions", self._producer.init_transactions)
+            within(2 * self._timeout, "start transactions", self._producer.init_transactions)
         except BaseException:
             self.close()
             raise
@@ -72,18 +72,18 @@ class Transactions(Producer):
         self, records: Iterable[Record], offsets: Mapping[tuple[str, int], int], membership: Any
     ) -> None:
         """All or nothing. After an error it is unknown which, until the state is read back."""
-        # Guard C: offsets that were refused would ride along with the next transaction.
-        if self._spent:
+        # Guard C: offsets that were refused would be sent again with the next transaction.
+        if self._failed:
             raise BrokerError("cannot commit: this producer has failed before")
-        self._spent = True
+        self._failed = True
         positions = {TopicPartition(*p): OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
 
         def transact() -> None:
             self._producer.begin_transaction()
-            self._deliver(records, self._timeout)
-            # The offsets go last and always: the group's check of them is what stops a zombie.
+            self._deliver(records, self._transaction_timeout)
+            # The offsets go last and always: the group's check of them fences a zombie worker.
             self._producer.send_offsets_to_transaction(positions, membership)
             self._producer.commit_transaction()
 
-        within(self._timeout + 1, "commit", transact)
-        self._spent = False
+        within(self._transaction_timeout + 1, "commit", transact)
+        self._failed = False

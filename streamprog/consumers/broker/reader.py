@@ -112,12 +112,12 @@ class Reader(Client):
                 self._consumer.seek(TopicPartition(*place), offset)
 
     def _batches(self) -> Iterator[list[Received]]:
-        last_sign = time.monotonic()
+        last_heard = time.monotonic()
         while waiting := self.unfinished():
             if records := self.poll(0.1):
                 yield records
-                last_sign = time.monotonic()
-            elif time.monotonic() - last_sign > self._cluster.patience / 4:
-                # Silence is an open transaction, worth waiting for, or else this raises.
+                last_heard = time.monotonic()
+            elif time.monotonic() - last_heard > self._cluster.timeout / 4:
+                # This raises if the broker is down. Otherwise a transaction is open, so wait on.
                 self._cluster.layout(waiting[0][0])
-                last_sign = time.monotonic()
+                last_heard = time.monotonic()

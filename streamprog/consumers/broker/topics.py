@@ -9,7 +9,7 @@ from streamprog.errors import InputError
 
 DEFAULT_PARTITIONS = 12
 _SINGLE = ("models", "units")
-# The open segment is never compacted, so its size bounds how much stale state a restore reads.
+# The active segment is never compacted, so its size bounds how much stale state a restore reads.
 _COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
 _SETTINGS = {
     "state": _COMPACTED,

@@ -1,4 +1,4 @@
-"""The refit job. It keeps nothing of its own, so it may be killed, or run twice, at any time."""
+"""The refit job. It keeps no local state, so it may be killed, or run twice, at any time."""
 
 import logging
 import math
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 Outcome = Literal["promoted", "held", "refused", "skipped", "failed"]
 _UNUSED_VERSIONS_KEPT = 100
-_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BETWEEN_POLLS = 1.0
 _SECONDS_TO_FINISH = 5.0
 
 
@@ -64,23 +64,23 @@ class RefitJob:
         """Refit whenever one is due, until `stopping` is set."""
         while not stopping.is_set():
             try:
-                self._turn()
+                self._refit_if_due()
             except BrokerError as error:
                 log.warning("%s. Trying again.", str(error).rstrip("."))
                 self.ready = False
             self.metrics.set("broker_up", self.ready)
-            stopping.wait(_SECONDS_BETWEEN_LOOKS if self.ready else 5 * _SECONDS_BETWEEN_LOOKS)
+            stopping.wait(_SECONDS_BETWEEN_POLLS if self.ready else 5 * _SECONDS_BETWEEN_POLLS)
 
     def once(self, kind: Kind) -> tuple[Outcome, str]:
-        """Refit now. Gives what came of it, in a word and in a sentence."""
+        """Refit now. Returns the outcome, and a sentence that explains it."""
         self._connect()
         began, version_log = time.monotonic(), self._registry.version_log
         sequence, in_use = len(version_log.promotions), self._registry.promoted()
         decision = self._decide(kind, in_use)
-        outcome, account = self._act(decision, in_use, sequence)
+        outcome, explanation = self._act(decision, in_use, sequence)
         self._finish(kind, outcome)
         self.metrics.set("refit_duration_seconds", time.monotonic() - began)
-        return outcome, account
+        return outcome, explanation
 
     def _connect(self) -> None:
         if not self.ready:
@@ -89,12 +89,12 @@ class RefitJob:
         self._registry.begin_with(self._file_model)
         self.ready = True
 
-    def _turn(self) -> None:
+    def _refit_if_due(self) -> None:
         self._connect()
         if kind := due(self._registry.version_log, self._config.refit, time.time()):
             try:
-                outcome, account = self.once(kind)
-                log.info("%s", account, extra={"kind": kind, "outcome": outcome})
+                outcome, explanation = self.once(kind)
+                log.info("%s", explanation, extra={"kind": kind, "outcome": outcome})
             except BrokerError:
                 raise
             # A refit that failed on today's data or storage must not keep the next from running.

@@ -21,7 +21,7 @@ from streamprog.readings.joining import joined
 
 
 def stored_lives(cluster: Cluster, model: Model) -> Lives:
-    """Running and finished, as far as their states were built for `model`."""
+    """The running and finished lives whose states have the structure of `model`."""
     # In this order, a life that ends meanwhile is read twice rather than not at all.
     running = [stored.states() for stored in read_stored(cluster).values() if stored.records]
     finished = _finished_lives(cluster)

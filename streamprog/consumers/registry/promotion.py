@@ -1,4 +1,4 @@
-"""Putting a version into use, if every partition can follow it there."""
+"""Promoting a version, after checking that every partition can switch to it."""
 
 from collections.abc import Iterable
 

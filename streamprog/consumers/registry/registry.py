@@ -36,7 +36,7 @@ class Registry(Client):
             self._disconnect()
 
     def refresh(self) -> None:
-        """Read what has been written since the last call. Safe beside readers of `ledger`."""
+        """Read the records written since the last call. Safe while `version_log` is read."""
         with self._reading:
             try:
                 self._read()

@@ -1,7 +1,7 @@
-"""The records of the models topic, and what they add up to.
+"""The records of the models topic, and the state that results from reading them in order.
 
 Kafka has no compare-and-set, so a promotion names its place in the sequence. The first record for
-a place takes it and later ones count for nothing. Each has a key of its own, which compaction
+a place wins, and later ones are ignored. Each has a key of its own, which compaction
 therefore keeps, so every reader comes to the same result.
 """
 
@@ -54,7 +54,7 @@ class Promotion(Entry):
 
 
 class Swap(Entry):
-    """From `offset` on, a partition answered from `version`."""
+    """From `offset` on, a partition used `version`."""
 
     partition: int
     offset: int
@@ -100,13 +100,13 @@ class VersionLog:
 
     def previous(self) -> str | None:
         """The version to which a rollback returns. One rollback after another goes further back."""
-        in_turn: list[str] = []
+        stack: list[str] = []
         for promotion in self.promotions:
             if promotion.how == "rollback":
-                in_turn.pop()
-            elif in_turn[-1:] != [promotion.version]:
-                in_turn.append(promotion.version)
-        return in_turn[-2] if len(in_turn) > 1 else None
+                stack.pop()
+            elif stack[-1:] != [promotion.version]:
+                stack.append(promotion.version)
+        return stack[-2] if len(stack) > 1 else None
 
     def find(self, start: str) -> Version:
         """The one version whose name begins with `start`."""
@@ -130,6 +130,6 @@ class VersionLog:
                 self.promotions.append(promotion)
             case Swap() as swap:
                 self.swaps.setdefault(swap.partition, {})[swap.offset] = swap
-            case RefitTrigger() as happened:
-                self.latest.pop(happened.what, None)
-                self.latest[happened.what] = happened
+            case RefitTrigger() as trigger:
+                self.latest.pop(trigger.what, None)
+                self.latest[trigger.what] = trigger

@@ -1,4 +1,4 @@
-"""Units' earlier estimates in bounded memory: all the history there is without an archive."""
+"""Units' earlier estimates in bounded memory. Without an archive, charts have only these."""
 
 import polars as pl
 
@@ -29,11 +29,11 @@ class EstimateHistory:
         return pl.concat(self._frames).filter(unit=unit)
 
     def _thinned(self, history: pl.DataFrame) -> pl.DataFrame:
-        """Each unit's last estimate in every one of a few equal stretches of its present life."""
-        stretches = self._most_rows // (2 * history["unit"].n_unique())
+        """Each unit's last estimate in every one of a few equal parts of its present life."""
+        bins = self._most_rows // (2 * history["unit"].n_unique())
         life, age = pl.col("life"), pl.col("age")
         share = (age - age.min()) / (age.max() - age.min())
-        stretch = (share * (stretches - 1)).floor().over("unit")
-        present = history.filter(life == life.last().over("unit")).with_columns(stretch=stretch)
-        thinned = present.filter(pl.struct("unit", "stretch").is_last_distinct()).drop("stretch")
+        age_bin = (share * (bins - 1)).floor().over("unit")
+        present = history.filter(life == life.last().over("unit")).with_columns(age_bin=age_bin)
+        thinned = present.filter(pl.struct("unit", "age_bin").is_last_distinct()).drop("age_bin")
         return thinned.tail(self._most_rows // 2).rechunk()

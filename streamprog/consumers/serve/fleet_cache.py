@@ -17,7 +17,7 @@ _ALERTS_A_UNIT = 100
 
 
 class FleetCache:
-    """One thread feeds it; any may look."""
+    """One thread writes to it; any thread may read."""
 
     def __init__(self, topics: Topics, fleet: Fleet) -> None:
         self.followed = (topics.estimates, topics.alerts, topics.state)

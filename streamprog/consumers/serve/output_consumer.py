@@ -1,4 +1,4 @@
-"""Keeps one fleet's view up with its topics, through any outage of the broker."""
+"""Reads one fleet's output topics into its view, and reconnects after any outage of the broker."""
 
 import logging
 import time
@@ -23,8 +23,8 @@ from streamprog.serving.view import FleetView, UnitHistory
 log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_CHECKS = 3.0
-_SECONDS_A_HISTORY_KEEPS = 30.0
-"""Reading the archive is dear; meanwhile the newest estimates carry the charts on."""
+_HISTORY_CACHE_SECONDS = 30.0
+"""Reading the archive is slow, so it is cached. New estimates extend the charts meanwhile."""
 _NO_ARCHIVE = "Only recent estimates are shown. With [archive] in the config, all readings are."
 
 
@@ -34,7 +34,7 @@ class OutputConsumer:
         self._cluster = Cluster(config)
         self._blank = config.make_fleet(config.load_model())
         self._models = {self._blank.model.version: self._blank.model}
-        self._recalling = Lock()
+        self._history_lock = Lock()
         self._archived = lru_cache(maxsize=16)(self._read_archive)
         self._cache = FleetCache(config.kafka.topics, self._blank)
         self.view = FleetView(
@@ -58,35 +58,35 @@ class OutputConsumer:
                 stopping.wait(_SECONDS_BETWEEN_CHECKS)
 
     def _read(self, reader: Reader, stopping: Event) -> None:
-        """The last picture stays up until a new one is whole: old alerts must not flash past."""
+        """The old cache is served until the new one has caught up, or past alerts would show."""
         cache = FleetCache(self._cluster.topics, self._blank)
         reader.follow(*cache.followed)
-        layout, checked = self._cluster.layout(cache.followed[0]), time.monotonic()
+        topic, checked = self._cluster.layout(cache.followed[0]), time.monotonic()
         while not stopping.is_set():
             cache.take(reader.poll(0.25))
             if cache is not self._cache and not reader.unfinished():
                 self._cache, self.view.latest = cache, cache.latest
                 self.view.notice, self.loaded = None, True
                 self.view.metrics.set("broker_up", 1)
-            # A poll is silent about a broker that is down.
+            # A poll raises nothing when the broker is down, and this request does.
             if time.monotonic() - checked > _SECONDS_BETWEEN_CHECKS:
-                if self._cluster.layout(cache.followed[0]) != layout:
+                if self._cluster.layout(cache.followed[0]) != topic:
                     raise BrokerError("the fleet's topics were deleted and made again")
                 checked = time.monotonic()
 
     def _history(self, unit: str) -> UnitHistory:
-        """Whatever cannot be had is left out, and the page says why."""
+        """Whatever cannot be read is left out, and the page says why."""
         cache = self._cache
         present = readings = None
         note = None if self._config.archive else _NO_ARCHIVE
         try:
-            with self._recalling:
+            with self._history_lock:
                 present = self._present(cache, unit)
                 if self._config.archive and self.view.notice:
                     note = "The readings are left out until Kafka answers again."
                 elif self._config.archive and present is not None and unit in present:
-                    spell = time.monotonic() // _SECONDS_A_HISTORY_KEEPS
-                    readings = self._archived(unit, good_for=(present[unit].life, spell))
+                    period = time.monotonic() // _HISTORY_CACHE_SECONDS
+                    readings = self._archived(unit, cache_key=(present[unit].life, period))
         except (InputError, OSError) as error:
             note = f"Part of the history cannot be read: {error}"
         return UnitHistory(
@@ -98,7 +98,7 @@ class OutputConsumer:
             note=note,
         )
 
-    def _read_archive(self, unit: str, good_for: object) -> pl.DataFrame:
+    def _read_archive(self, unit: str, cache_key: object) -> pl.DataFrame:
         return unit_history(self._config, unit, self._blank.late_rows)
 
     def _present(self, cache: FleetCache, unit: str) -> Fleet | None:

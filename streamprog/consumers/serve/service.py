@@ -37,18 +37,18 @@ class Service:
         self.url = self._server.url
 
     def is_ready(self) -> bool:
-        """One fleet that is out of reach must not take the others' page away."""
+        """One fleet that is out of reach must not make the others' page unready."""
         consumers = self._consumers
-        return any(f.loaded for f in consumers) and all(f.loaded or f.failed for f in consumers)
+        return any(c.loaded for c in consumers) and all(c.loaded or c.failed for c in consumers)
 
     def stop(self) -> None:
         """From any thread or a signal handler."""
         self._stopping.set()
 
     def run(self) -> None:
-        """Raises InputError for a fault that only a person can mend."""
+        """Raises InputError for a fault that only a person can fix."""
         # Daemons: they write nothing, and one that waits for a broker must not hold up the exit.
-        threads = [Thread(target=self._follow, args=(f,), daemon=True) for f in self._consumers]
+        threads = [Thread(target=self._follow, args=(c,), daemon=True) for c in self._consumers]
         with self._server:
             log.info("started", extra={"url": self.url})
             if not self._server.private and self._options.token is None:

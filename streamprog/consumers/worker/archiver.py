@@ -1,7 +1,7 @@
-"""Writing one partition to the archive beside the worker's loop.
+"""Writes one partition to the archive, on a background thread.
 
-The archive is a function of the topic, so it needs no part in the worker's transactions: whatever
-a crash or a failed write leaves out is read from Kafka again.
+The archive only copies the topic, so it needs no part in the worker's transactions: whatever a
+crash or a failed write leaves out is read from Kafka again.
 """
 
 import logging
@@ -45,7 +45,7 @@ class Archiver:
         self._frames.append(rows)
         self._rows += rows.height
         if self._rows > 4 * _MOST_ROWS_WAITING:
-            # Storage is not keeping up. Kafka can hold the rows better than memory can.
+            # Storage is not keeping up. Drop the rows, and read them from Kafka again later.
             self._start, self._frames, self._rows = self._partition.next_offset, [], 0
 
     def step(self, needed: int = -1) -> None:
@@ -66,7 +66,7 @@ class Archiver:
             self._writing = self._flush()
 
     def close(self) -> list[Future[int]]:
-        """Write what is waiting. Gives the writes that are under way."""
+        """Start writing the buffered rows. Returns the writes that have yet to finish."""
         last = [self._flush()] if self._start < self._partition.next_offset else []
         return [*last, *filter(None, [self._writing])]
 

@@ -29,7 +29,7 @@ class CommitPolicy:
         return self._cap // 4
 
     def renewals(self, behind: bool) -> int:
-        """How many estimates a commit may renew after a change of model. Readings come first."""
+        """How many estimates a commit may republish after a change of model. Fewer under lag."""
         return min(self._cap // 2, _RENEWALS_WHEN_BEHIND) if behind else self._cap // 2
 
     def is_due(self, pending: int) -> bool:
@@ -40,7 +40,7 @@ class CommitPolicy:
 
     @contextmanager
     def committing(self, records: Sequence[Record]) -> Iterator[None]:
-        """A failure halves the cap, lest the same transaction fail for its size for ever."""
+        """A failure halves the cap, so that too large a transaction cannot fail for ever."""
         try:
             yield
         except Exception:

@@ -29,11 +29,11 @@ _MOST_FORGOTTEN_AT_ONCE = 1000
 
 @dataclass(frozen=True)
 class Outgoing:
-    """A partition's share of a transaction."""
+    """What one partition adds to a transaction."""
 
     records: list[Record]
     units: list[str]
-    """Those whose estimates it renews or removes."""
+    """The units whose estimates it updates or deletes."""
     estimates: pl.DataFrame
     alerts: list[AlertEvent]
     tally: Counter[tuple[str, str]]
@@ -60,18 +60,18 @@ class Partition:
         self.notes: dict[str, Any] = copy.deepcopy(checkpoint.notes)
         self.tally: Counter[tuple[str, str]] = Counter()
         """Additions to the counters, by name and reason, that wait for the commit."""
-        self.held = set(fleet.units)
-        """The units in service, as of the last `note_changes`."""
+        self.in_service = set(fleet.units)
+        """The fleet's units, as of the last `note_changes`."""
         self._changed: dict[str, None] = {}
         self.checkpoint = checkpoint
         self._stored, self._stored_fleet = stored.checkpoint, fleet
         self._options, self._topics = options, options.topics
         self._records: list[Record] = []
         self._alerts: list[AlertEvent] = []
-        self._edition = checkpoint.published
+        self._published = checkpoint.published
         self._outdated: dict[str, None] = {}
-        moments = {unit: stored.written[unit] for unit in fleet.retired()}
-        self._retired = dict(sorted(moments.items(), key=lambda item: item[1]))
+        retired_at = {unit: stored.written[unit] for unit in fleet.retired()}
+        self._retired = dict(sorted(retired_at.items(), key=lambda item: item[1]))
 
     @property
     def pending(self) -> int:
@@ -99,14 +99,14 @@ class Partition:
     def note_changes(self) -> None:
         changed = self.fleet.take_changed()
         self._changed.update(dict.fromkeys(changed))
-        for unit in [unit for unit in changed if unit not in self.held]:
-            self.held.add(unit)
-            self._claim(unit, records.write_record(unit=unit, partition=self.number))
+        for unit in [unit for unit in changed if unit not in self.in_service]:
+            self.in_service.add(unit)
+            self._announce(unit, records.write_record(unit=unit, partition=self.number))
 
     def prepare(self, renewals: int) -> Outgoing | None:
-        """Hand over all that is pending, with up to `renewals` estimates that are out of date.
+        """Take all pending records, and up to `renewals` estimates of an earlier model.
 
-        If the transaction then fails, this Partition is void.
+        If the transaction then fails, this Partition must be discarded.
         """
         self.note_changes()
         changed, self._changed = list(self._changed), {}
@@ -125,18 +125,19 @@ class Partition:
     def _write(self, topic: str, key: bytes, value: bytes | None) -> None:
         self._records.append(Record(topic, key, value, self.number))
 
-    def _claim(self, unit: str, value: bytes | None) -> None:
+    def _announce(self, unit: str, value: bytes | None) -> None:
+        """Say on the units topic that this partition has the unit, or with None no longer has."""
         self.send(Record(self._topics.units, f"{self.number}/{unit}".encode(), value, 0))
 
     def _write_states(self, changed: list[str]) -> None:
         removed = self._forget_retired(changed)
         restructured = self.fleet.model.structure != self.checkpoint.structure
         if restructured or self.fleet is not self._stored_fleet:
-            # States built for two models must never lie side by side.
+            # Rewrite every state, so that the topic never holds those of two models at once.
             states = self.fleet.export()
             before, self._stored_fleet = self._stored_fleet, self.fleet
             removed += {*before.units, *before.retired()} - {*states.units}
-            changed += self.held - {*self.fleet.units, *changed}
+            changed += self.in_service - {*self.fleet.units, *changed}
         else:
             states = self.fleet.export(changed)
         for key, value in state_records(states):
@@ -159,9 +160,9 @@ class Partition:
         return units
 
     def _choose_estimates(self, changed: list[str], renewals: int) -> list[str]:
-        edition = f"{self.fleet.model.version}/{self.fleet.horizon}"
-        if edition != self._edition:
-            self._edition, self._outdated = edition, dict.fromkeys(self.fleet.units)
+        published = f"{self.fleet.model.version}/{self.fleet.horizon}"
+        if published != self._published:
+            self._published, self._outdated = published, dict.fromkeys(self.fleet.units)
         if not self._outdated:
             return changed
         for unit in changed:
@@ -180,8 +181,8 @@ class Partition:
         if len(present) < len(units):
             for unit in sorted({*units} - {*present}):
                 self._write(self._topics.estimates, unit.encode(), None)
-                self.held.discard(unit)
-                self._claim(unit, None)
+                self.in_service.discard(unit)
+                self._announce(unit, None)
                 self._retired[unit] = time.time()
         return estimates
 
@@ -192,7 +193,7 @@ class Partition:
                 "offset": self.next_offset,
                 "model": model.version,
                 "structure": model.structure,
-                "published": None if self._outdated else self._edition,
+                "published": None if self._outdated else self._published,
                 "skipped": tuple(self.skipped),
                 "notes": copy.deepcopy(self.notes),
             }

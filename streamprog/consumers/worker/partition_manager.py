@@ -1,4 +1,4 @@
-"""Keeps one partition on the promoted model, and its units true to their history."""
+"""Switches a partition to the promoted model, and rebuilds units from the archive on demand."""
 
 import json
 import logging
@@ -33,7 +33,7 @@ from streamprog.serving.process_metrics import ProcessMetrics
 log = logging.getLogger(__name__)
 _SECONDS_BEFORE_RETRY = 30.0
 
-# Keys of the checkpoint's notes, so that a request outlives its worker. Each maps names to offsets.
+# Pending requests are kept in the checkpoint's notes, to survive a restart. Each maps to offsets.
 REBUILDS, IMPORTS = "rebuilds", "imports"
 
 
@@ -48,7 +48,7 @@ class PartitionManager:
         self._partition, self._registry, self._archive = partition, registry, archive
         self._topics, self._metrics = config.kafka.topics, metrics
         self._archiver = archive and Archiver(config, archive, partition, metrics)
-        self._recall_units()
+        self._reset_known_units()
         self._rebuild: Rebuild | None = None
         self._not_before = -math.inf
         self._still_marked: list[str] = []
@@ -58,7 +58,7 @@ class PartitionManager:
             self._record_version()
 
     def take(self, readings: pl.DataFrame, controls: Sequence[Control]) -> None:
-        self._note_newcomers(readings)
+        self._record_new_units(readings)
         for offset, message in controls:
             self._request(offset, message)
         if self._archiver:
@@ -76,11 +76,11 @@ class PartitionManager:
             self._adopt(promoted)
         if self._archive and self._archiver:
             if self._archiver.failing and self.changing_model and not self._is_replaying():
-                self._drop_rebuild()  # It would wait for storage, and keep the others waiting.
+                self._drop_rebuild()  # It would wait for storage, and block other partitions.
             self._plan(promoted, may_change_model and not self._archiver.failing)
             self._archiver.step(self._rebuild.end if self._rebuild else -1)
             self._advance(self._archive, self._archiver.reached, promoted)
-            # Waiting for an import must not turn an outage of storage into one of the alerts.
+            # While storage is down, readings and alerts go on rather than wait for an import.
             partition.paused &= not self._archiver.failing
         waiting = len(self._units_to_rebuild())
         self._metrics.set("units_awaiting_rebuild", waiting, partition=partition.number)
@@ -88,7 +88,7 @@ class PartitionManager:
             self._warn("late", "a late event leaves a unit inexact. An [archive] would mend it.")
 
     def close(self) -> list[Future[Any]]:
-        """Gives the work that is still under way."""
+        """Returns the background tasks that have yet to finish."""
         task = self._rebuild.task if self._rebuild else None
         self._drop_rebuild()
         return [*(self._archiver.close() if self._archiver else []), *filter(None, [task])]
@@ -96,16 +96,16 @@ class PartitionManager:
     def _is_replaying(self) -> bool:
         return bool(self._rebuild and self._rebuild.task)
 
-    def _recall_units(self) -> None:
-        """From the fleet, which forgets retired units, so that their names do not pile up here."""
+    def _reset_known_units(self) -> None:
+        """Take the known units from the fleet, so that the names it has forgotten are freed."""
         self._known = {*self._partition.fleet.units, *self._partition.fleet.retired()}
         self._most_known = 2 * len(self._known) + 1000
 
-    def _note_newcomers(self, readings: pl.DataFrame) -> None:
-        if newcomers := set(readings["unit"].unique().to_list()) - self._known:
-            self._record_first_seen(first_timestamps(readings), newcomers)
+    def _record_new_units(self, readings: pl.DataFrame) -> None:
+        if new_units := set(readings["unit"].unique().to_list()) - self._known:
+            self._record_first_seen(first_timestamps(readings), new_units)
         if len(self._known) > self._most_known:
-            self._recall_units()
+            self._reset_known_units()
 
     def _record_first_seen(self, timestamps: Mapping[str, float | None], units: Set[str]) -> None:
         self._known |= units
@@ -123,7 +123,7 @@ class PartitionManager:
             partition.notes.setdefault(REBUILDS, {})[unit] = offset
         else:
             partition.notes.setdefault(IMPORTS, {})[request[1].removeprefix(IMPORT)] = offset
-            # Readings that follow would meet units with no past, and raise false alerts.
+            # Until the import is done, later readings would lack their past and raise false alerts.
             partition.paused, self._not_before = True, -math.inf
             self._drop_rebuild()
 
@@ -166,7 +166,7 @@ class PartitionManager:
         try:
             if not rebuild.has_caught_up():
                 return
-        # Whatever went wrong, the units still answer from the states that they have.
+        # Whatever went wrong, the units keep their present states and the worker goes on.
         except Exception as error:
             self._warn("rebuild", f"cannot rebuild from the archive, and will try again: {error}")
             self._not_before = time.monotonic() + _SECONDS_BEFORE_RETRY
@@ -186,7 +186,7 @@ class PartitionManager:
             self._record_version()
         else:
             alerts = old.replace_units(rebuilt)
-            self._settle_requests(rebuild.end)
+            self._clear_requests(rebuild.end)
             self._record_first_seen(rebuild.first_seen, rebuild.first_seen.keys() - self._known)
         partition.emit(alerts, sorted(rebuild.lives, key=lambda life: life.life))
         for key in _lives_undone(before, rebuild.lives):
@@ -194,7 +194,7 @@ class PartitionManager:
         partition.tally["units_rebuilt", ""] += len(rebuild.first_seen)
         log.info("rebuilt", extra={"partition": partition.number, "units": len(rebuild.first_seen)})
 
-    def _settle_requests(self, end: int) -> None:
+    def _clear_requests(self, end: int) -> None:
         self._still_marked = []
         notes = self._partition.notes
         for kind in (REBUILDS, IMPORTS):

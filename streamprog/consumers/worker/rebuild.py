@@ -1,4 +1,4 @@
-"""Replaying units' history beside the worker's loop, until the result can take their place."""
+"""Replays units' history on a background thread, until the result can replace their states."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -17,14 +17,14 @@ from streamprog.formats.stored.archive import Archive
 from streamprog.readings.joining import joined
 
 _ROWS_AT_ONCE = 20_000
-"""Also what the loop itself will catch up on, at the switch."""
+"""Also the backlog that is small enough to apply on the worker's loop, just before the switch."""
 _ARCHIVED_BYTES_AT_ONCE = 32 << 20
 _ONE_AT_A_TIME = Lock()
-"""Partitions take turns, which bounds memory and leaves the loop its core."""
+"""Partitions take turns, which bounds memory and leaves a core free for the worker's loop."""
 
 
 class Rebuild:
-    """Of `units` and those that `imports` hold; of the whole partition if `units` is None.
+    """Rebuilds `units` and those that `imports` hold, or the whole partition if `units` is None.
 
     The history below offset `end` comes from the archive, and the rest through `follow`.
     """
@@ -35,15 +35,15 @@ class Rebuild:
         self.fleet, self.end, self.whole = blank, end, units is None
         self.lives: list[Life] = []
         self.first_seen: dict[str, float | None] = {}
-        """Each unit's earliest timestamp."""
+        """The units that have been rebuilt, each with its earliest timestamp."""
         self._units, self._imports = set(units or ()), list(imports)
-        self._behind: list[pl.DataFrame] = []
-        self._rows_behind = math.inf
+        self._backlog: list[pl.DataFrame] = []
+        self._backlog_rows = math.inf
         self._cancelled = Event()
         self.task: Future[None] | None = None
 
     def follow(self, readings: pl.DataFrame) -> None:
-        self._behind.append(readings)
+        self._backlog.append(readings)
 
     def cancel(self) -> None:
         self._cancelled.set()
@@ -56,26 +56,26 @@ class Rebuild:
         if self.task is None or not self.task.done():
             return False
         self.task.result()
-        behind, self._behind = self._behind, []
-        before, self._rows_behind = self._rows_behind, sum(map(len, behind))
-        # On a busy partition the gap stops shrinking, and only the loop can close it.
-        if _ROWS_AT_ONCE < self._rows_behind < before:
-            self.task = in_background(partial(self._catch_up, behind))
+        backlog, self._backlog = self._backlog, []
+        before, self._backlog_rows = self._backlog_rows, sum(map(len, backlog))
+        # On a busy partition the backlog stops shrinking, and the loop must apply the rest.
+        if _ROWS_AT_ONCE < self._backlog_rows < before:
+            self.task = in_background(partial(self._catch_up, backlog))
             return False
-        self._catch_up(behind)
+        self._catch_up(backlog)
         return True
 
     def _replay(self, archive: Archive, partition: int) -> None:
-        past = PartitionHistory(archive, partition, self.end)
+        archived = PartitionHistory(archive, partition, self.end)
         if self.whole:
-            self._units.update(past.units())
+            self._units.update(archived.units())
         for identity in self._imports:
-            self._units.update(past.imported_units(identity))
+            self._units.update(archived.imported_units(identity))
         groups = math.ceil(archive.size(partition) / _ARCHIVED_BYTES_AT_ONCE)
         for names in _in_groups(sorted(self._units), groups):
             with _ONE_AT_A_TIME:
                 self._stop_if_cancelled()
-                history = past.read(names, self.fleet.late_rows)
+                history = archived.read(names, self.fleet.late_rows)
                 self._apply(history)
             self.first_seen |= first_timestamps(history)
         self.fleet.unmark()

@@ -1,4 +1,4 @@
-"""From the records of the readings topic to a partition's fleet."""
+"""Decodes records of the readings topic, and applies them to a partition's fleet."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -26,9 +26,9 @@ class Processed(NamedTuple):
 
 
 def batches(records: Sequence[Received]) -> Iterator[Sequence[Received]]:
-    """Cut after each control message, which must take effect at its own offset."""
-    headed = [(end, record) for end, record in enumerate(records, 1) if record.headers]
-    ends = [end for end, record in headed if b'"control"' in (record.value or b"")]
+    """Split after each control message, which must take effect at its own offset."""
+    with_headers = [(end, record) for end, record in enumerate(records, 1) if record.headers]
+    ends = [end for end, record in with_headers if b'"control"' in (record.value or b"")]
     for start, end in pairwise(sorted({0, *ends, len(records)})):
         yield records[start:end]
 
@@ -49,7 +49,7 @@ class RecordProcessor:
         partition.emit(applied.alerts, applied.lives)
         for warning in applied.warnings:
             self._throttle.warn("engine", warning, partition=partition.number)
-        self._account(partition, records, decoded)
+        self._report(partition, records, decoded)
         controls = [(records[position].offset, body) for position, body in decoded.controls]
         return Processed(decoded.readings, controls, applied)
 
@@ -64,12 +64,12 @@ class RecordProcessor:
     def _keep_within_limit(self, partition: Partition, decoded: Decoded, others: int) -> None:
         """The readings of new units for which there is no room become rejections."""
         units, most = decoded.readings["unit"], self._config.limits.units_per_worker
-        room = max(most - others - len(partition.held), 0)
+        room = max(most - others - len(partition.in_service), 0)
         if len(units) <= room:
             return
-        newcomers = [u for u in units.unique(maintain_order=True) if u not in partition.held]
-        if len(newcomers) > room:
-            refused = units.is_in(newcomers[room:])
+        new_units = [u for u in units.unique(maintain_order=True) if u not in partition.in_service]
+        if len(new_units) > room:
+            refused = units.is_in(new_units[room:])
             reason = (
                 f"its unit is new, and this worker already holds {most}. Start another worker, or "
                 "raise units_per_worker in [limits]."
@@ -79,7 +79,7 @@ class RecordProcessor:
             ]
             decoded.readings = decoded.readings.filter(~refused)
 
-    def _account(self, partition: Partition, records: Sequence[Received], decoded: Decoded) -> None:
+    def _report(self, partition: Partition, records: Sequence[Received], decoded: Decoded) -> None:
         partition.tally["messages", ""] += len(records)
         partition.tally["messages_filtered", ""] += decoded.filtered
         for position, kind, reason in sorted(decoded.rejected):

@@ -1,4 +1,4 @@
-"""The worker's side of refits: versions, the archive, rebuilds, and watching the model."""
+"""The worker's side of refits: versions, the archive, rebuilds, and monitoring the model."""
 
 import logging
 import time
@@ -26,7 +26,7 @@ from streamprog.formats.stored.archive_store import ParquetStore
 from streamprog.serving.process_metrics import ProcessMetrics
 
 log = logging.getLogger(__name__)
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_POLLS = 0.5
 _SECONDS_TO_FINISH = 10.0
 
 
@@ -40,8 +40,8 @@ class RefitHooks:
         self._drift, self._scores = DriftWatch(), Scores()
         self._drift_unreported = False
         self._ended: dict[int, list[Life]] = defaultdict(list)
-        self._looking: Future[None] | None = None
-        self._last_look = 0.0
+        self._polling: Future[None] | None = None
+        self._last_poll = 0.0
         self._unfinished: list[Future[Any]] = []
         if config.archive:
             ParquetStore(config.archive, config.kafka.group)  # Refuses unknown storage at once.
@@ -50,7 +50,7 @@ class RefitHooks:
 
     def connected(self, metrics: ProcessMetrics) -> None:
         """The topics exist. Called again whenever the worker starts over."""
-        self._metrics, self._looking = metrics, None
+        self._metrics, self._polling = metrics, None
         metrics.add("drift_detections", 0)
         self._registry.begin_with(self.file_model)
         if not self.has_file_model():
@@ -81,11 +81,11 @@ class RefitHooks:
         self._managers[partition.number].take(batch.readings, batch.controls)
         self._ended[partition.number] += batch.result.lives
         if batch.result.errors is not None:
-            self._watch(partition, batch.readings, batch.result.errors)
+            self._check_drift(partition, batch.readings, batch.result.errors)
 
     def before_commit(self, partition: Partition) -> None:
         """At every commit interval, idle or not. Changes to `partition` join the transaction."""
-        self._look_for_promotions()
+        self._poll_registry()
         version = partition.fleet.model.version
         if self._drift_unreported:
             partition.send(self._registry.record(RefitTrigger(what="drift", version=version)))
@@ -107,7 +107,7 @@ class RefitHooks:
             metrics.set("calibration_error_ratio", scores.error)
 
     def dropped(self, partition: Partition) -> None:
-        """It is no longer ours, and whatever was not committed is void."""
+        """It is no longer ours, and whatever was not committed is discarded."""
         self._ended.pop(partition.number, None)
         if manager := self._managers.pop(partition.number, None):
             self._unfinished = [task for task in self._unfinished if not task.done()]
@@ -119,7 +119,7 @@ class RefitHooks:
     def _is_changing_model(self) -> bool:
         return any(manager.changing_model for manager in self._managers.values())
 
-    def _watch(self, partition: Partition, readings: pl.DataFrame, errors: Floats) -> None:
+    def _check_drift(self, partition: Partition, readings: pl.DataFrame, errors: Floats) -> None:
         version, was_drifting = partition.fleet.model.version, self._drift.drifting
         if self._is_changing_model() and version != self._registry.promoted().version:
             # Two models' errors, mixed while partitions switch in turn, would look like drift.
@@ -130,12 +130,12 @@ class RefitHooks:
             if not was_drifting:
                 log.warning("the fleet has drifted from its model", extra={"version": version})
 
-    def _look_for_promotions(self) -> None:
-        """Off the loop, since an open transaction on the models topic holds a reader up."""
-        if self._looking and self._looking.done():
-            looking, self._looking = self._looking, None
-            # The worker's own clients will tell whether the broker is really gone.
+    def _poll_registry(self) -> None:
+        """In the background, since an open transaction on the models topic blocks a reader."""
+        if self._polling and self._polling.done():
+            polling, self._polling = self._polling, None
+            # If the broker is really down, the worker's own clients will fail too.
             with suppress(BrokerError):
-                looking.result()
-        if not self._looking and time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
-            self._looking, self._last_look = in_background(self._registry.refresh), time.monotonic()
+                polling.result()
+        if not self._polling and time.monotonic() - self._last_poll > _SECONDS_BETWEEN_POLLS:
+            self._polling, self._last_poll = in_background(self._registry.refresh), time.monotonic()

@@ -1,4 +1,4 @@
-"""From a partition's stored state to a running Partition, refusing what would corrupt it."""
+"""Restores a Partition from the state topic. Refuses a model or topic that does not match it."""
 
 import logging
 

@@ -1,4 +1,4 @@
-"""One spell of work on one set of clients. Any failure ends it, and all it held is discarded."""
+"""The worker's loop on one set of Kafka clients. Any failure ends it, and discards its state."""
 
 import logging
 import time
@@ -29,7 +29,7 @@ _LONGEST_POLL_SECONDS = 0.25
 
 @dataclass
 class Context:
-    """What outlasts a session."""
+    """What the worker keeps from one session to the next."""
 
     config: Config
     hooks: RefitHooks
@@ -39,7 +39,7 @@ class Context:
     stopping: Event = field(default_factory=Event)
     process_id: str = field(default_factory=lambda: uuid4().hex)
     ready: bool = False
-    last_turn: float = field(default_factory=time.monotonic)
+    last_loop_at: float = field(default_factory=time.monotonic)
 
 
 class Session:
@@ -60,13 +60,13 @@ class Session:
         self._partitions: dict[int, Partition] = {}
         self._restoring: StateReader | None = None
         self._restore_began = 0.0
-        clients.callback(self._own, set(), keep=False)
+        clients.callback(self._assign, set(), keep=False)
         self._view.metrics.set("partitions", self._layout.partitions)
 
     def run(self) -> None:
         """Until asked to stop."""
         while not self._context.stopping.is_set():
-            self._context.last_turn = time.monotonic()
+            self._context.last_loop_at = time.monotonic()
             self._consume()
             self._restore()
             if self._policy.is_due(sum(p.pending for p in self._partitions.values())):
@@ -78,15 +78,15 @@ class Session:
         seconds = 0.0 if self._restoring else min(self._policy.seconds_left, _LONGEST_POLL_SECONDS)
         polled = self._member.poll(seconds, self._policy.messages_at_once)
         if assignment := self._member.take_assignment():
-            numbers, unbroken = assignment
+            numbers, missed_none = assignment
             log.info("joined the group", extra={"partitions": sorted(numbers)})
             self._check_topic()
-            self._own(numbers, keep=unbroken)
+            self._assign(numbers, keep=missed_none)
         for number, records in polled.items():
             self._apply(self._partitions[number], records)
 
     def _apply(self, partition: Partition, records: list[Received]) -> None:
-        others = sum(len(p.held) for p in self._partitions.values() if p is not partition)
+        others = sum(len(p.in_service) for p in self._partitions.values() if p is not partition)
         for batch in batches(records):
             if partition.paused:
                 break
@@ -94,19 +94,19 @@ class Session:
             self._hooks.applied(partition, processed)
             if misrouted := self._split_units.misrouted(processed.readings["unit"]):
                 partition.tally["messages_misrouted", "two_partitions"] += misrouted
-        # Pausing rewinds, so what was polled and not applied comes again.
-        self._steer(partition)
+        # Pausing seeks back, so what was polled and not applied is read again.
+        self._sync_pause(partition)
 
-    def _steer(self, partition: Partition) -> None:
-        self._member.steer(partition.number, partition.next_offset, paused=partition.paused)
+    def _sync_pause(self, partition: Partition) -> None:
+        self._member.set_paused(partition.number, partition.next_offset, paused=partition.paused)
 
-    def _own(self, numbers: set[int], *, keep: bool) -> None:
-        """With `keep`, those partitions that are already in memory are known to be current."""
+    def _assign(self, numbers: set[int], *, keep: bool) -> None:
+        """Take this assignment. With `keep`, partitions already in memory need no restore."""
         self._context.ready = False
         self._stop_restoring()
         for number, partition in list(self._partitions.items()):
             if keep and number in numbers:
-                self._steer(partition)
+                self._sync_pause(partition)
             else:
                 del self._partitions[number]
                 self._view.unload(number)
@@ -122,13 +122,13 @@ class Session:
             partition = self._partitions[number] = self._restorer.restore(number, stored)
             self._view.load(partition.fleet, partition=number, seen=stored.written)
             self._hooks.assigned(partition)
-            self._steer(partition)
+            self._sync_pause(partition)
         if not self._restoring.pending:
             self._stop_restoring()
             self._split_units.start_over()
             seconds = time.monotonic() - self._restore_began
             self._view.metrics.set("restore_duration_seconds", seconds)
-            units = sum(len(partition.held) for partition in self._partitions.values())
+            units = sum(len(partition.in_service) for partition in self._partitions.values())
             log.info("restored", extra={"units": units, "seconds": round(seconds, 3)})
 
     def _stop_restoring(self) -> None:
@@ -148,33 +148,33 @@ class Session:
         self._check_topic()
         if self._member.identity is None:
             return
-        if shares := self._prepare():
+        if prepared := self._prepare():
             began, topic = time.monotonic(), self._cluster.topics.readings
-            records = [record for outgoing in shares.values() for record in outgoing.records]
-            offsets = {(topic, partition.number): partition.next_offset for partition in shares}
+            records = [record for outgoing in prepared.values() for record in outgoing.records]
+            offsets = {(topic, partition.number): partition.next_offset for partition in prepared}
             with self._policy.committing(records):
                 self._transactions.commit(records, offsets, self._member.identity)
             self._view.metrics.add("commits")
             self._view.metrics.add("commit_duration_seconds", time.monotonic() - began)
             self._view.metrics.set("last_commit_timestamp_seconds", time.time())
-        for partition, outgoing in shares.items():
-            self._show(partition, outgoing)
-        self._survey()
+        for partition, outgoing in prepared.items():
+            self._after_commit(partition, outgoing)
+        self._update_gauges()
 
     def _prepare(self) -> dict[Partition, Outgoing]:
-        shares = {}
+        prepared = {}
         behind = any(self._lag(partition) for partition in self._partitions.values())
         renewals = self._policy.renewals(behind) // max(len(self._partitions), 1) + 1
         for number, partition in self._partitions.items():
-            # Markers and aborted records are never polled, and must not pass for lag or a gap.
+            # Markers and aborted records are never polled, and must not count as lag or a gap.
             partition.next_offset = max(partition.next_offset, self._member.position(number) or 0)
             self._hooks.before_commit(partition)
-            self._steer(partition)
+            self._sync_pause(partition)
             if outgoing := partition.prepare(renewals):
-                shares[partition] = outgoing
-        return shares
+                prepared[partition] = outgoing
+        return prepared
 
-    def _show(self, partition: Partition, outgoing: Outgoing) -> None:
+    def _after_commit(self, partition: Partition, outgoing: Outgoing) -> None:
         self._view.update(
             partition.fleet,
             outgoing.units,
@@ -186,7 +186,7 @@ class Session:
             self._view.metrics.add(counter, amount, **({"reason": reason} if reason else {}))
         self._hooks.committed(partition, outgoing.estimates)
 
-    def _survey(self) -> None:
+    def _update_gauges(self) -> None:
         for number, partition in self._partitions.items():
             self._view.metrics.set("lag_messages", self._lag(partition), partition=number)
         if self._partitions and not self._restoring:

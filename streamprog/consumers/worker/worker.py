@@ -1,4 +1,4 @@
-"""The worker: it serves its figures, and starts a new session whenever one fails."""
+"""The worker: it serves its metrics, and starts a new session whenever one fails."""
 
 import logging
 import time
@@ -41,27 +41,25 @@ class Worker:
 
     def is_healthy(self) -> bool:
         """True while waiting for a broker, too: a restart would not help."""
-        return time.monotonic() - self._context.last_turn < _STUCK_AFTER_SECONDS
+        return time.monotonic() - self._context.last_loop_at < _STUCK_AFTER_SECONDS
 
     def stop(self) -> None:
         """From any thread or a signal handler. `run` commits, leaves the group and returns."""
         self._context.stopping.set()
 
     def run(self) -> None:
-        """Raises InputError for a fault that only a person can mend."""
+        """Raises InputError for a fault that only a person can fix."""
         context, wait = self._context, 0.0
         with self._server, closing(context.hooks):
-            topics = context.config.kafka
-            log.info(
-                "started", extra={"topic": topics.topic, "group": topics.group, "url": self.url}
-            )
+            kafka = context.config.kafka
+            log.info("started", extra={"topic": kafka.topic, "group": kafka.group, "url": self.url})
             _warm_up(context.config.make_fleet(context.hooks.file_model))
             while not context.stopping.wait(wait):
-                began = context.last_turn = time.monotonic()
+                began = context.last_loop_at = time.monotonic()
                 try:
                     self._run_session()
                 except BrokerError as error:
-                    worked = time.monotonic() - began > 2 * self._cluster.patience
+                    worked = time.monotonic() - began > 2 * self._cluster.timeout
                     wait = min(max(0 if worked else 2 * wait, _SHORTEST_WAIT), _LONGEST_WAIT)
                     self._metrics.add("restarts")
                     log.warning("%s. Trying again from the last commit.", str(error).rstrip("."))
@@ -76,7 +74,7 @@ class Worker:
 
 
 def _warm_up(fleet: Fleet) -> None:
-    """Compile the kernels now. In the group, that could cost the worker its heartbeats."""
+    """Compile the kernels before joining the group, which might evict a worker for the delay."""
     values = {name: [1.0, 1.0] for name in fleet.model.inputs}
     fleet.apply(pl.DataFrame({"unit": ["a", "a"], "time": [0.0, 1.0], **values}))
     fleet.estimates()

@@ -1,6 +1,6 @@
 """Checks of a model's assumptions, which work for any family.
 
-Held-out lives are set beside lives that the model simulates at the same ages.
+Held-out lives are compared with lives that the model simulates at the same ages.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ _FEWEST_READINGS = 4
 _MOST_LIVES, _SIMULATED_LIVES = 300, 400
 
 
-class Traits(NamedTuple):
+class LifeRates(NamedTuple):
     """One row a life, on the first channel: its drift, and its diffusion's standard deviation."""
 
     observed: Floats
     simulated: Floats
 
     def limits(self, column: int) -> tuple[float, float]:
-        """Room for every held-out life, but not for the wildest of the simulated ones."""
+        """Axis limits that hold every held-out life, but not the most extreme simulated ones."""
         shown = np.r_[
             self.observed[:, column], np.quantile(self.simulated[:, column], [0.03, 0.97])
         ]
@@ -35,7 +35,7 @@ class Traits(NamedTuple):
         return shown.min() - margin, shown.max() + margin
 
 
-def traits(folds: Sequence[Fold]) -> Traits | None:
+def estimate_rates(folds: Sequence[Fold]) -> LifeRates | None:
     """None when too few lives have enough readings."""
     lives_a_fold = 1 + _MOST_LIVES // len(folds)
     paths = [
@@ -46,7 +46,7 @@ def traits(folds: Sequence[Fold]) -> Traits | None:
     ]
     if len(paths) < 3:
         return None
-    # Only slow units last long, so a stretch that nearly all of them complete keeps it fair.
+    # Only slow units last long, so compare a span of age that nearly all lives complete.
     span = np.quantile([np.ptp(path.ages) for _, path in paths], 0.1)
     generator = np.random.default_rng(0)
     observed, simulated = [], []
@@ -57,7 +57,7 @@ def traits(folds: Sequence[Fold]) -> Traits | None:
             levels = family.simulate(path.ages, generator).values[:, 0]
             simulated.append(_drift_and_diffusion(path.ages, levels))
     finite = [row for row in simulated if np.isfinite(row).all()]
-    return Traits(np.array(observed), np.array(finite)) if finite else None
+    return LifeRates(np.array(observed), np.array(finite)) if finite else None
 
 
 def residual_quantiles(axes: Axes, errors: Floats) -> None:
@@ -69,14 +69,14 @@ def residual_quantiles(axes: Axes, errors: Floats) -> None:
     axes.set(xlabel="normal quantile", ylabel="standardised error")
 
 
-def drift_against_diffusion(axes: Axes, lives: Traits) -> None:
+def drift_against_diffusion(axes: Axes, lives: LifeRates) -> None:
     axes.plot(*lives.simulated.T, ".", color=MUTED, alpha=0.3, mew=0, label="simulated")
     axes.plot(*lives.observed.T, ".", color=MODEL, mew=0, markersize=7, label="held out")
     axes.set(xlabel="drift", ylabel="diffusion", xlim=lives.limits(0), ylim=lives.limits(1))
     axes.locator_params(axis="x", nbins=4)
 
 
-def drift_distribution(axes: Axes, lives: Traits) -> None:
+def drift_distribution(axes: Axes, lives: LifeRates) -> None:
     axes.ecdf(lives.simulated[:, 0], color=MUTED, label="simulated")
     axes.ecdf(lives.observed[:, 0], color=MODEL, label="held out")
     axes.set(xlabel="drift", ylabel="share of lives", xlim=lives.limits(0))

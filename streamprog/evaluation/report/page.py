@@ -18,7 +18,7 @@ from streamprog.evaluation.result import BacktestResult
 from streamprog.fitting.training import Training
 
 _FANS, _MOST_CHANNELS = 6, 4
-_FIGURES = {
+_METRICS = {
     "rmse": ("RMSE", "the capped mean against the true RUL, both capped at the horizon"),
     "rmse_uncapped": ("RMSE, uncapped", "the median against the true RUL"),
     "nasa_score": ("NASA score", "punishes late predictions most; summed over lives"),
@@ -43,7 +43,7 @@ def render(result: BacktestResult) -> str:
     return environment.from_string(template).render(
         version=__version__,
         result=result,
-        figures=[_row(result, name) for name in _FIGURES],
+        metric_rows=[_row(result, name) for name in _METRICS],
         paths=_paths(result.training),
         fans=_fans(result.rows),
         leads=[
@@ -61,10 +61,10 @@ def _figure(value: float | None, name: str = "") -> str:
 
 
 def _row(result: BacktestResult, name: str) -> dict[str, Any]:
-    values = [figures[name] for figures in result.metrics.values()]
+    values = [metrics[name] for metrics in result.metrics.values()]
     pick = max if name in _HIGHER_IS_BETTER else min
     known = [value for value in values if value is not None]
-    title, meaning = _FIGURES[name]
+    title, meaning = _METRICS[name]
     return {
         "name": name,
         "title": title,
@@ -84,7 +84,7 @@ def _paths(training: Training) -> list[tuple[str, Markup]]:
 
 
 def _fans(rows: pl.DataFrame) -> list[tuple[str, int, Markup]]:
-    """Failed lives spread evenly from the shortest to the longest, so none is picked for looks."""
+    """Failed lives spread evenly from the shortest to the longest, so that none is hand-picked."""
     failed = rows.filter(~pl.col("censored")).sort("unit", "life", "age")
     lives = sorted(failed.partition_by("unit", "life"), key=lambda f: f["age"][0] + f["truth"][0])
     chosen = [
@@ -98,8 +98,8 @@ def _fans(rows: pl.DataFrame) -> list[tuple[str, int, Markup]]:
 
 def _accuracy(result: BacktestResult) -> dict[str, Markup]:
     scored = {method: result.scored(method) for method in result.metrics}
-    stages = {method: by_stage_of_life(rows, result.scale) for method, rows in scored.items()}
-    ranged = [name for name, figures in result.metrics.items() if figures["coverage"] is not None]
+    stages = {method: by_stage_of_life(rows, result.error_scale) for method, rows in scored.items()}
+    ranged = [name for name, metrics in result.metrics.items() if metrics["coverage"] is not None]
     drawings = {
         "against_truth": partial(charts.against_truth, predictions=scored["model"]),
         "error": partial(charts.over_life, stages=stages, key="log_error"),
@@ -115,7 +115,7 @@ def _assumptions(result: BacktestResult) -> dict[str, Markup]:
     drawings = {}
     if (errors := np.concatenate([fold.errors for fold in result.folds])).size:
         drawings["residuals"] = partial(assumptions.residual_quantiles, errors=errors)
-    if lives := assumptions.traits(result.folds):
+    if lives := assumptions.estimate_rates(result.folds):
         drawings["diffusion"] = partial(assumptions.drift_against_diffusion, lives=lives)
         drawings["drift"] = partial(assumptions.drift_distribution, lives=lives)
     return {name: chart(name, draw, THIRD) for name, draw in drawings.items()}

@@ -1,4 +1,4 @@
-"""The full refit: everything anew from the readings, so that states must be rebuilt under it."""
+"""The full refit: a whole fit to the archived readings, after which states are rebuilt."""
 
 from collections.abc import Callable
 
@@ -77,9 +77,9 @@ def full_refit(
         folds = []
         for names in folds_of(lives, options):
             others, held_out = holdout.split(readings, names)
-            rival = _fitted(Trainer(others), chosen, recent, quick=True)
-            rival = rival.replace(widening=candidate.document.widening)
-            both = measure(model, held_out).join(measure(rival, held_out), ["unit", "life"])
+            fold_model = _fitted(Trainer(others), chosen, recent, quick=True)
+            fold_model = fold_model.replace(widening=candidate.document.widening)
+            both = measure(model, held_out).join(measure(fold_model, held_out), ["unit", "life"])
             both = both.join(lives.table, ["unit", "life"], "semi").sort("unit", "life")
             scores = (both[column].to_numpy() for column in ("score", "score_right"))
             folds.append(GateScores(both["unit"].to_list(), *scores))
@@ -105,7 +105,7 @@ def _lives(model: Model, readings: pl.DataFrame, recent: pl.DataFrame | None = N
 
 
 def _measure(in_use: Model, candidate: Model, truth: pl.DataFrame) -> tuple[str, Measure]:
-    """The likelihood needs no failure and is the sharper test, but is blind to the threshold."""
+    """The likelihood needs no failure and is the more powerful test, but ignores the threshold."""
     old, new = in_use.dependencies(), candidate.dependencies()
     comparable = all(old[key] == new[key] for key in _SAME_READINGS)
     comparable &= in_use.document.onset is None and candidate.document.onset is None

@@ -14,12 +14,12 @@ LIKELIHOOD = "log-likelihood"
 RUL_SCORE = "RUL score"
 _MOST_FROM_ONE_LIFE = 2.0
 """Corrupt readings are absurdly unlikely under a sound model. Unbounded, a few such lives would
-outvote all the others in favour of a candidate that had learnt the corruption."""
+outweigh all the others in favour of a candidate that had learnt the corruption."""
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What a refit came to. `candidate` is None when there was too little to fit."""
+    """The result of a refit. `candidate` is None when there was too little to fit."""
 
     kind: Kind
     candidate: Model | None

@@ -65,6 +65,6 @@ class Lives:
         return self[np.sort(found["index"].to_numpy())]
 
     def newest_first(self) -> "Lives":
-        """By when they began, and then by chance: any order of their ends would sort by fate."""
+        """By when they began, with ties at random. To sort by their ends would select on wear."""
         order = pl.arg_sort_by("began", "life", pl.col("unit").hash(), descending=True)
         return self[self.table.select(order).to_series().to_numpy()]

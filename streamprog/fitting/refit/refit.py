@@ -1,4 +1,4 @@
-"""The quick refit: the population from the units' states alone, which stay exact under it."""
+"""The quick refit: fits the prior to the units' states alone, which stay exact under it."""
 
 import math
 
@@ -36,7 +36,7 @@ def quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
 
 
 def refitted(model: Model, lives: Lives) -> Model:
-    """The model with a population fitted to these lives. No gate has seen it."""
+    """The model with a population fitted to these lives. The gate has yet to judge it."""
     fitted, record = refit_family(model.family, lives.states), provenance(model)
     fixed = record.get("spec", {}).get("fixed", {})
     ended = int(lives.table["ended"].sum())
@@ -67,9 +67,9 @@ def recent_lives(model: Model, lives: Lives, options: RefitOptions) -> Lives:
             break
         own = refitted(model, newest)
         scores = _likelihoods(best, own, newest)
-        # Schwarz's criterion: the price of giving the newest lives parameters of their own.
-        price = provenance(own)["free_parameters"] * math.log(len(newest)) / 2
-        if (scores.candidate - scores.in_use).sum() > price:
+        # Schwarz's criterion (BIC): the penalty for giving the newest lives their own parameters.
+        penalty = provenance(own)["free_parameters"] * math.log(len(newest)) / 2
+        if (scores.candidate - scores.in_use).sum() > penalty:
             chosen, best = newest, own
     return chosen
 
@@ -82,7 +82,7 @@ def too_few(lives: Lives, options: RefitOptions) -> str | None:
 
 
 def folds_of(lives: Lives, options: RefitOptions) -> list[list[str]]:
-    return holdout.deal(holdout.shuffled(lives.table["unit"], seed=0), options.folds)
+    return holdout.round_robin(holdout.shuffled(lives.table["unit"], seed=0), options.folds)
 
 
 def _likelihoods(in_use: Model, candidate: Model, lives: Lives) -> GateScores:

@@ -1,4 +1,4 @@
-"""Noticing that a fleet no longer behaves as it did, from its standardised prediction errors."""
+"""Detects drift in a fleet, from its standardised prediction errors."""
 
 import math
 
@@ -12,7 +12,7 @@ from streamprog.readings.frame import OPENING_EVENTS
 _BLOCK = 16
 """Errors are pooled before they reach river, so that watching costs little."""
 _LIMIT = 4.0
-"""One wild reading must not look like a change in the fleet."""
+"""Errors are clipped to this, since one outlier must not look like a change in the fleet."""
 _FALSE_ALARM = 1e-3
 _FADING = 0.005
 _SD_OF_SIZE = math.sqrt(1 - 2 / math.pi)
@@ -65,8 +65,8 @@ class DriftWatch:
         for mean, size, square in zip(*(moment.tolist() for moment in moments), strict=True):
             self._mean.update(mean)
             self._square.update(square)
-            self._show(self._all, mean * math.sqrt(_BLOCK))
-            self._show(self._size, size * math.sqrt(_BLOCK) / _SD_OF_SIZE)
+            self._feed(self._all, mean * math.sqrt(_BLOCK))
+            self._feed(self._size, size * math.sqrt(_BLOCK) / _SD_OF_SIZE)
 
     def _take_early(self, readings: pl.DataFrame, errors: Floats) -> None:
         """The k-th error of a life weighs 1 / sqrt(k)."""
@@ -86,11 +86,11 @@ class DriftWatch:
                 self._early_sum += error / math.sqrt(count)
                 self._early_variance += 1 / count
                 if self._early_variance >= 1.0:
-                    self._show(self._early, self._early_sum / math.sqrt(self._early_variance))
+                    self._feed(self._early, self._early_sum / math.sqrt(self._early_variance))
                     self._early_sum = self._early_variance = 0.0
             if event == "retired":
                 counts.pop(unit, None)
 
-    def _show(self, detector: drift.ADWIN, value: float) -> None:
+    def _feed(self, detector: drift.ADWIN, value: float) -> None:
         detector.update(value)
         self.detections += detector.drift_detected

@@ -17,7 +17,7 @@ _RECENT_FAILURES = 200
 _PREDICTION = ("age", "rul_p05", "rul_p50", "rul_p95")
 
 
-class _Trail:
+class _PredictionSample:
     """A few predictions, spread evenly over a life whose length is not yet known."""
 
     __slots__ = ("life", "numbers", "spacing")
@@ -25,7 +25,7 @@ class _Trail:
     def __init__(self, life: int) -> None:
         self.life, self.spacing, self.numbers = life, 0.0, array("d")
 
-    def offer(self, prediction: list[float]) -> None:
+    def add(self, prediction: list[float]) -> None:
         width = len(_PREDICTION)
         if self.numbers and prediction[0] <= self.numbers[-width] + self.spacing:
             return
@@ -43,7 +43,7 @@ class Scores:
 
     def __init__(self) -> None:
         self.failures = 0
-        self._trails: dict[str, _Trail] = {}
+        self._samples: dict[str, _PredictionSample] = {}
         self._coverage: Any = utils.Rolling(stats.Mean, window_size=_RECENT_FAILURES)
         self._error: Any = utils.Rolling(stats.Mean, window_size=_RECENT_FAILURES)
 
@@ -60,23 +60,23 @@ class Scores:
     def update(self, estimates: pl.DataFrame, ended: Iterable[Life] = ()) -> None:
         """Take the lives that have just ended, and `estimates(details=True)` made since."""
         for life in ended:
-            self._close(life.unit, life.life, life.failed_age)
+            self._score(life.unit, life.life, life.failed_age)
         predicted = estimates.filter(pl.col("status") != "waiting")
         columns = predicted.select("unit", "life", "status", "failed_age", *_PREDICTION)
         for unit, number, status, failed_age, *prediction in columns.iter_rows():
             if status == "failed":
-                self._close(unit, number, failed_age)
+                self._score(unit, number, failed_age)
                 continue
-            trail = self._trails.get(unit)
-            if trail is None or trail.life != number:
-                trail = self._trails[unit] = _Trail(number)
-            trail.offer(prediction)
+            sample = self._samples.get(unit)
+            if sample is None or sample.life != number:
+                sample = self._samples[unit] = _PredictionSample(number)
+            sample.add(prediction)
 
-    def _close(self, unit: str, life: int, failed_age: float | None) -> None:
-        trail = self._trails.pop(unit, None)
-        if trail is None or trail.life != life or failed_age is None:
+    def _score(self, unit: str, life: int, failed_age: float | None) -> None:
+        sample = self._samples.pop(unit, None)
+        if sample is None or sample.life != life or failed_age is None:
             return
-        rows = trail.rows()
+        rows = sample.rows()
         ages, low, median, high = rows[rows[:, 0] < failed_age].T
         if len(ages) and failed_age > 0:
             truth = failed_age - ages

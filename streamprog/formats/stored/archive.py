@@ -40,7 +40,7 @@ class Segment(NamedTuple):
 
 
 class Archive:
-    """Of one consumer group. Its rows are readings with an OFFSET column.
+    """One consumer group's archive. Its rows are readings with an OFFSET column.
 
     A topic that is deleted and made again counts from 0 anew, so each has a folder of its own.
     """
@@ -130,7 +130,7 @@ class Archive:
                     refuse_gaps(partition, _gaps(segments, limit))
                 return self._take(partition, segments, limit, selection, column)
             except (FileNotFoundError, MissingHistory):
-                # A merge changes the listing under a reader. The same listing twice is the truth.
+                # A merge changes the listing under a reader. Give up once it is stable.
                 if segments == previous:
                     raise
                 previous = segments
@@ -195,7 +195,7 @@ def _small_run(segments: Sequence[Segment]) -> list[Segment]:
         if segment.size >= _FULL_BYTES or (run and segment.end < run[0].start):
             break
         run.insert(0, segment)
-    # A file waits until those after it weigh as much, so a row is rewritten only a few times.
+    # Merge a file only once those after it are as large, so a row is rewritten only a few times.
     while run and run[0].size > sum(segment.size for segment in run[1:]):
         del run[0]
     return run

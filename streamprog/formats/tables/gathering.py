@@ -1,4 +1,4 @@
-"""The first pass: every source read into one run of chunks, with all that a user should know."""
+"""The first pass: reads every source into spooled chunks, and collects notes for the user."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -65,7 +65,7 @@ class TableScan:
 
     @property
     def schema(self) -> dict[str, Any]:
-        """Of the chunks, whichever source they are from."""
+        """The columns of the chunks, whichever source they are from."""
         return {"time": pl.Float64} | self._kinds | dict.fromkeys(self.signals, pl.Float64)
 
     def place(self, source: int, row: int) -> str:
@@ -75,8 +75,8 @@ class TableScan:
         return name in self._kinds or any(name in (*t.numbers, *t.labels) for t in self.covariates)
 
     def _is_kept(self, name: str) -> bool:
-        is_spared = name in self._wanted.optional and not self._is_found(name)
-        return name not in RESERVED_COLUMNS and not is_spared
+        is_left_out = name in self._wanted.optional and not self._is_found(name)
+        return name not in RESERVED_COLUMNS and not is_left_out
 
     def _read_readings(self, data: Any) -> None:
         joined = [name for table in self.covariates for name in table.numbers]
@@ -88,7 +88,7 @@ class TableScan:
             for grid in open_grids(source, self._options, self._scratch):
                 tidier = Tidier(grid, self._options, wanted)
                 self._check_columns(tidier, wanted)
-                self._take(tidier, is_loose=tidier.layout.holds_only_events)
+                self._take(tidier, is_event_log=tidier.layout.holds_only_events)
         self.needs_merging |= len(self._signal_sets) > 1
         self.covariates = [self._matched(table) for table in self.covariates]
 
@@ -100,7 +100,7 @@ class TableScan:
             tidier = Tidier(grid, options, ColumnRequest((), purpose="events"))
             if not tidier.layout.units and len(self._units) == 1:
                 tidier.grid.unit = self._units[0]
-            self._take(tidier, is_loose=True, of_known_units=True)
+            self._take(tidier, is_event_log=True, of_known_units=True)
 
     def _read_covariates(self) -> None:
         if self._options.covariates is None:
@@ -125,42 +125,42 @@ class TableScan:
                 self.rejected.add(rejected)
             yield readings
 
-    def _take(self, tidier: Tidier, *, is_loose: bool, of_known_units: bool = False) -> None:
+    def _take(self, tidier: Tidier, *, is_event_log: bool, of_known_units: bool = False) -> None:
         grid, rows = tidier.grid, 0
         self._latest = grid
         self._places.append(f"{grid.name}, {grid.row_word}")
-        renames = {} if is_loose else self._agreed_names(tidier)
-        strangers = pl.Series("unit", [], pl.String)
+        renames = {} if is_event_log else self._common_names(tidier)
+        unknown = pl.Series("unit", [], pl.String)
         for chunk in self._chunks_of(tidier):
             chunk = chunk.rename(renames)
             if of_known_units:
                 self._refuse_other_clock(grid, chunk)
                 is_known = chunk["unit"].is_in(self._units.implode())
-                strangers = pl.concat([strangers, chunk["unit"].filter(~is_known)]).unique()
+                unknown = pl.concat([unknown, chunk["unit"].filter(~is_known)]).unique()
                 chunk = chunk.filter(is_known)
             else:
                 self._units = pl.concat([self._units, chunk["unit"].unique()]).unique()
-            self._keep(chunk, is_loose)
+            self._keep(chunk, is_event_log)
             rows += chunk.height
-        if len(strangers):
-            self._report_strangers(grid, strangers.sort(), rows)
-        self.summary.add(tidier, rows, "events" if is_loose else "readings")
+        if len(unknown):
+            self._report_unknown_units(grid, unknown.sort(), rows)
+        self.summary.add(tidier, rows, "events" if is_event_log else "readings")
 
-    def _keep(self, chunk: pl.DataFrame, is_loose: bool) -> None:
-        slots = pl.lit(None, pl.Int64) if is_loose else pl.int_range(pl.len()) + self.rows
+    def _keep(self, chunk: pl.DataFrame, is_event_log: bool) -> None:
+        slots = pl.lit(None, pl.Int64) if is_event_log else pl.int_range(pl.len()) + self.rows
         source = pl.lit(len(self._places) - 1, pl.Int32)
         chunk = chunk.with_columns(slots.alias(SLOT), source.alias(SOURCE))
-        if is_loose and not self._first and "time" not in chunk:
+        if is_event_log and not self._first and "time" not in chunk:
             self.clock = "timestamp"
         self._kinds |= chunk.schema
         self.rows += chunk.height
-        if is_loose and chunk.height:
+        if is_event_log and chunk.height:
             self.order.is_in_order = False
         elif chunk.height:
             self.order.see(chunk, self.clock)
         self.chunks.add(chunk)
 
-    def _agreed_names(self, tidier: Tidier) -> dict[str, str]:
+    def _common_names(self, tidier: Tidier) -> dict[str, str]:
         """Check that a table's clock and measures are the first one's, and spell its names so."""
         grid, layout = tidier.grid, tidier.layout
         clock = "time" if layout.clocks.usage else "timestamp"
@@ -213,12 +213,12 @@ class TableScan:
         if not any(clock in events and clock in self._kinds for clock in ("time", "timestamp")):
             raise InputError(_other_clock(grid.name))
 
-    def _report_strangers(self, grid: Grid, strangers: pl.Series, rows: int) -> None:
+    def _report_unknown_units(self, grid: Grid, unknown: pl.Series, rows: int) -> None:
         if not rows and not self._options.where:
-            raise InputError(_no_common_unit(grid.name, strangers, self._units))
+            raise InputError(_no_common_unit(grid.name, unknown, self._units))
         grid.notes.append(
-            f"left out the events of {len(strangers):,} units with no readings, "
-            f'such as "{strangers[0]}"'
+            f"left out the events of {len(unknown):,} units with no readings, "
+            f'such as "{unknown[0]}"'
         )
 
     def _check_columns(self, tidier: Tidier, wanted: ColumnRequest) -> None:

@@ -74,8 +74,8 @@ def stream_table(
 def _finished(
     scan: TableScan, options: TableOptions, order: str, scratch: Scratch
 ) -> tuple[Spool, list[str]]:
-    has_loose_events = not scan.order.is_in_order and options.events is not None
-    if order == "arrival" and has_loose_events:
+    has_event_log = not scan.order.is_in_order and options.events is not None
+    if order == "arrival" and has_event_log:
         raise InputError("events from a table of their own have no order of arrival. Drop --order.")
     needs_sorting = order == "time" and not scan.order.is_in_order
     if not (needs_sorting or scan.needs_merging or scan.covariates):
@@ -111,8 +111,8 @@ def _by_whole_units(
         result.add(finish(pl.concat(chunks)))
         return result
     whole_units = _partitioned(chunks, (pl.col("unit").hash() % groups).cast(pl.Int64), scratch)
-    stretch = pl.col(SLOT).fill_null(scan.rows) // rows_at_once
-    for frame in _partitioned(map(finish, whole_units), stretch, scratch):
+    block = pl.col(SLOT).fill_null(scan.rows) // rows_at_once
+    for frame in _partitioned(map(finish, whole_units), block, scratch):
         result.add(frame.sort(SLOT, nulls_last=True, maintain_order=True))
     return result
 

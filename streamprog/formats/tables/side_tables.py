@@ -23,7 +23,7 @@ _COLUMN_NAMES = ("unit_column", "time_column", "timestamp_column")
 def side_grids(
     data: Any, options: TableOptions, scratch: Scratch
 ) -> Iterator[tuple[Grid, TableOptions, str | None]]:
-    """Each table, the options that can apply to it, and its path. It may name things otherwise."""
+    """Each table, the options that can apply to it, and its path. Its column names may differ."""
     by_name = {old: new for old, new in options.columns.items() if not old.isdecimal()}
     plain = options.model_copy(update={**dict.fromkeys(_OF_THE_READINGS_ONLY), "columns": by_name})
     for source in sources_of(data, scratch, options.unit_from):

@@ -37,7 +37,7 @@ class TableSummary:
                 name for name, column in tidier.layout.signals.items() if column.kind == "empty"
             ]
             grid.notes += [f'"{name}" has no values' for name in blank]
-        # What is true of one file in a folder is often true of a thousand.
+        # Give each note once, since a folder may hold a thousand files of one kind.
         notes = [note for note in grid.notes if note not in self._seen]
         self._seen.update(grid.notes)
         self._lines += [*(f"{grid.name}: {note}" for note in notes), *tidier.faults.notes()]

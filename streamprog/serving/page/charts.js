@@ -22,7 +22,7 @@ const STYLES = {
 /**
  * `draw` takes {title, subtitle, layers, marks, key, xRange, yRange, describe}.
  * A layer is {x, y, style, tone}; two "edge" layers in a row are filled between.
- * A mark is {x or y, text, tone}. `describe(x, values)` words what lies under the pointer.
+ * A mark is {x or y, text, tone}. `describe(x, values)` labels the point under the pointer.
  */
 export class Chart {
   #head = el("header");
@@ -45,7 +45,7 @@ export class Chart {
 
   draw(chart) {
     this.#chart = chart;
-    // A chart holds still while someone is reading it.
+    // A chart is not redrawn while the pointer is over it.
     if (!this.#pointedAt) this.#render();
   }
 

@@ -1,4 +1,4 @@
-// Numbers and moments as a reader wants them: no more digits than a forecast deserves.
+// Formatting numbers and dates, with no more digits than a forecast can support.
 
 export const NONE = "–";
 

@@ -88,7 +88,7 @@ async function refresh() {
   const started = performance.now();
   const draw = await load(here()).catch((error) => () => explain(error));
   if (round !== latestRound) return;
-  // A slow answer earns a longer pause, so that an open page cannot swamp a busy worker.
+  // Pause longer after a slow answer, so that an open page cannot overload a busy worker.
   const pause = Math.min(Math.max(PAUSE_MS, 4 * (performance.now() - started)), 10 * PAUSE_MS);
   timer = setTimeout(refresh, document.hidden ? 15 * PAUSE_MS : pause);
   draw();

@@ -9,7 +9,7 @@ export const name = (text) => el("bdi.name", { title: text }, text);
 export function urgency(unit, fleet) {
   if (unit.status === "failed") return "failed";
   if (unit.status === "waiting") return "unknown";
-  // With no horizon the risk is that of ever failing, which tells no unit from another.
+  // With no horizon the risk is that of ever failing, which is much the same for every unit.
   if (!fleet.horizon) return unit.alerts.length ? "likely" : "calm";
   if (unit.p_fail >= 0.5) return "likely";
   return unit.p_fail >= 0.05 ? "possible" : "calm";

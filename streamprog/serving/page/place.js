@@ -1,4 +1,4 @@
-// Where the reader is. All of it is in the address, so every view can be bookmarked or sent on.
+// The present view and its filters. All of it is in the URL, so every view can be bookmarked or sent on.
 
 import { query } from "./api.js";
 

@@ -7,7 +7,7 @@ from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.messages.records import write_record
 
 
-def ledger_of(*entries):
+def log_of(*entries):
     version_log = VersionLog()
     for entry in entries:
         version_log.take(entry.key(), write_record(**entry.model_dump()), "the topic")
@@ -21,7 +21,7 @@ def promotions(*steps):
 def test_of_two_promotions_for_one_place_the_first_stands():
     first, winner = promotions(("a", "initial"), ("b", "rollback"))
     loser = Promotion(sequence=1, version="c", how="automatic")
-    version_log = ledger_of(first, winner, loser)
+    version_log = log_of(first, winner, loser)
     assert (version_log.promoted.version, version_log.suspended) == ("b", True)
     assert winner.key() != loser.key()
 
@@ -29,12 +29,12 @@ def test_of_two_promotions_for_one_place_the_first_stands():
 def test_one_rollback_after_another_goes_further_back():
     steps = [("a", "initial"), ("b", "automatic"), ("c", "automatic"), ("b", "rollback")]
     steps += [("b", "manual"), ("a", "rollback")]
-    found = [ledger_of(*promotions(*steps[:count])).previous() for count in range(1, 7)]
+    found = [log_of(*promotions(*steps[:count])).previous() for count in range(1, 7)]
     assert found == [None, "a", "b", "a", "a", None]
 
 
 @pytest.mark.parametrize(
-    ("happened", "now", "expected"),
+    ("triggers", "now", "expected"),
     [
         ([], 0, "quick"),
         ([("quick", "a")], 999, None),
@@ -46,9 +46,9 @@ def test_one_rollback_after_another_goes_further_back():
         ([("quick", "a")], 5000, "full"),
     ],
 )
-def test_when_a_refit_is_due(happened, now, expected):
-    entries = [RefitTrigger(what=what, version=version, at=0) for what, version in happened]
-    version_log = ledger_of(*promotions(("a", "initial")), *entries)
+def test_when_a_refit_is_due(triggers, now, expected):
+    entries = [RefitTrigger(what=what, version=version, at=0) for what, version in triggers]
+    version_log = log_of(*promotions(("a", "initial")), *entries)
     assert (
         due(version_log, RefitOptions(every_seconds=1000, full_every_seconds=5000), now) == expected
     )

@@ -125,7 +125,7 @@ def test_configs_that_cannot_share_a_server_are_refused(tmp_path, addition, word
     assert words in result.err
 
 
-def test_the_trail_stays_bounded_and_spans_each_present_life():
+def test_the_estimate_history_stays_bounded_and_spans_each_present_life():
     history = EstimateHistory(most_rows=200)
     for step in range(600):
         replaced = {"unit": "b", "life": 1 + step // 300, "age": step % 300}

@@ -13,7 +13,7 @@ _REASONS_SHOWN = 3
 
 
 class Faults:
-    """Collects them chunk by chunk, and refuses a table that is mostly unreadable."""
+    """Collects rejected rows chunk by chunk, and refuses a table that is mostly unreadable."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid

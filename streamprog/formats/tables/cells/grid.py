@@ -61,7 +61,7 @@ class Grid:
         return f"{self.name}, {self.row_word} {row}"
 
     def find(self, name: str, *, by_position: bool = False) -> "Column | None":
-        """The column with this header, read loosely; or, if allowed, at this position from 1."""
+        """The column with this header, matched loosely; or, if allowed, at this position from 1."""
         found = [self.columns[index] for index in names.matching(name, self.headers)]
         if len(found) > 1 and not self._are_copies(found):
             raise InputError(
@@ -143,7 +143,7 @@ class Column:
 
 
 def as_text(cells: pl.Series) -> pl.Series:
-    """Trimmed text, null where there is none. A typed 7.0 is "7", as it was before it met a NaN."""
+    """Trimmed text, null where there is none. 7.0 is "7": a NaN makes whole numbers floats."""
     if cells.dtype.is_float():
         return cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     text = cells.cast(pl.String).str.strip_chars()

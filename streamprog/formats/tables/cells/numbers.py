@@ -72,7 +72,7 @@ class NumberReader:
         plain = raw.cast(pl.Float64, strict=False)
         if plain.count() >= is_present.sum() and not self._may_group(raw):
             return Parsed(plain)
-        text = self._bare(column, raw)
+        text = self._plain(column, raw)
         mark = self._mark(column)
         in_doubt = text.str.contains(_EITHER_WAY).fill_null(False)
         if not self._may_use_commas:
@@ -90,8 +90,8 @@ class NumberReader:
             values = values.fill_null(_with_mark(text, _OTHER_MARK[mark]))
         return Parsed(values, is_present & values.is_null() & ~plain.is_infinite().fill_null(False))
 
-    def _bare(self, column: Column, cells: pl.Series) -> pl.Series:
-        """Only digits, signs, marks and an exponent are left of a number."""
+    def _plain(self, column: Column, cells: pl.Series) -> pl.Series:
+        """Numbers reduced to their digits, sign, marks and exponent."""
         text = cells.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
         text = text.str.replace_all("[\u2212\u2013]", "-").str.replace(r"(\d)d([+-]\d)", "${1}e$2")
         text = text.str.replace(r"^\((\d[^()]*)\)$|^(\d[\d.,]*)-$", "-$1$2")
@@ -127,9 +127,9 @@ class NumberReader:
         return self._mark_shown(numeric, (chunk.cells for chunk in chunks)) if numeric else None
 
     def _mark_shown(self, columns: list[Column], chunks: Iterable[pl.DataFrame]) -> str | None:
-        """The mark that most of the numbers use which can be read in only one way."""
+        """The decimal mark used by most of the numbers that can be read in only one way."""
         for cells in chunks:
-            text = pl.concat([self._bare(column, column.of(cells).unique()) for column in columns])
+            text = pl.concat([self._plain(column, column.of(cells).unique()) for column in columns])
             point, comma = (text.str.contains(shape) for shape in _SHAPES.values())
             points, commas = (point & ~comma).sum(), (comma & ~point).sum()
             if points or commas:

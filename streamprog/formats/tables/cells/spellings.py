@@ -1,4 +1,4 @@
-"""Telling at a glance what one cell holds. The strict readers are numbers.py and dates.py."""
+"""A quick guess at what one cell holds. The strict readers are numbers.py and dates.py."""
 
 import re
 from typing import Literal

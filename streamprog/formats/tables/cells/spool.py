@@ -1,4 +1,4 @@
-"""Keeping frames on disk while a large table is read, so that memory does not follow its rows."""
+"""Keeping frames on disk while a large table is read, so that memory does not grow with it."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -132,7 +132,7 @@ def _event(
 
 
 def _event_age(free: list[Column], event: Column) -> Column | None:
-    """An "age" that ordinary readings have too is a reading of its own."""
+    """An "age" column that ordinary readings fill too is a signal, not the age at an event."""
     for column in best_named(free, ("eventage", "age")):
         on_readings = as_text(column.head).is_not_null() & as_text(event.head).is_null()
         if names.key(column.header) == "eventage" or not on_readings.any():
@@ -183,7 +183,7 @@ def refuse_other_measure(name: str, header: str, place: str) -> None:
 def _check_for_hidden_units(
     grid: Grid, units: list[Column], clocks: Clocks, others: Sequence[Column], options: TableOptions
 ) -> None:
-    """A unit has each time once. If not, another column may be what tells the units apart."""
+    """If times repeat within a unit, look for another column that tells the units apart."""
     suspects = [c for c in others if c.kind == "text" or not units or names.names_a_role(c.header)]
     suspects = [c for c in suspects if 1 < c.sample.n_unique() <= len(c.head) / 2]
     if not suspects:

@@ -1,4 +1,4 @@
-"""Which column names the unit and which is the clock, by the user's word, by name or by content."""
+"""Which column names the unit and which is the clock, by option, by header or by content."""
 
 import re
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ def unit_columns(grid: Grid, free: list[Column], options: TableOptions) -> list[
 
 
 def _could_name_units(column: Column, candidates: list[Column]) -> bool:
-    """A historian's "unit" holds "mm/s", and a database's "id" counts the rows."""
+    """A plant historian's "unit" holds "mm/s", and a database's "id" counts the rows."""
     is_called_unit = names.key(column.header) in ("unit", "units") and column.kind == "text"
     if is_called_unit and all(map(_is_only_a_measure, column.glimpse)):
         return False
@@ -161,7 +161,7 @@ def clocks_of(grid: Grid, free: list[Column], options: TableOptions) -> Clocks:
 
 
 def _may_hold_dates(main: Column, calendar: Column | None) -> bool:
-    """Two thousand million cycles are not a date, though as many of "time" are."""
+    """A number near 2e9 may be a date in a column named "time", but not in one of cycles."""
     if main.kind != "number":
         return main.kind != "empty"
     return not calendar and names.rank(main.header, names.USAGE) in (None, 0, 1, 3)
@@ -217,7 +217,7 @@ def _is_event_age(column: Column) -> bool:
 
 
 def _clock_by_position(free: list[Column], numbers: NumberReader) -> Column | None:
-    """The first column of numbers, if it mostly rises: in whole steps, should it have a name."""
+    """The first column of numbers, if it mostly rises. With a header, they must be whole too."""
     candidates = [column for column in free if column.kind == "number"]
     if any(column.header for column in candidates[1:]) and _is_row_numbers(candidates[0]):
         del candidates[0]

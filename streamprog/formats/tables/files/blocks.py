@@ -75,7 +75,7 @@ class TextFile:
 
 
 def _repaired(block: str) -> str:
-    """Lines that another program appended, in its own encoding, to a UTF-8 file."""
+    """Decode lines that another program appended, in its own encoding, to a UTF-8 file."""
     if not (lines := _UNDECODED_LINE.findall(block)):
         return block
     encoding = detect_encoding("\n".join([*lines, ""]).encode(errors="surrogateescape"))

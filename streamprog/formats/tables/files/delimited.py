@@ -43,7 +43,7 @@ def delimited_grid(file: TextFile, unit: str, options: TableOptions) -> Grid:
     if not heading.headers:
         raise InputError(f"{file.name} is empty. Check the export that wrote it.")
     width = len(heading.headers)
-    shape = _Shape(separator, width, _fewest_cells(rows[heading.first_row :], width))
+    parser = _RowParser(separator, width, _fewest_cells(rows[heading.first_row :], width))
     header_lines = (
         len(lines) if heading.first_row >= len(lines) else _next_row(rows, heading.first_row)
     )
@@ -52,7 +52,7 @@ def delimited_grid(file: TextFile, unit: str, options: TableOptions) -> Grid:
         blocks = _blocks_after(file, skipped + header_lines)
         for line, block in chain([next(blocks, (1, ""))], blocks):
             text = single_spaced(block) if separator == " " else block
-            yield shape.regular(text, line) or shape.ragged(text, line)
+            yield parser.regular(text, line) or parser.ragged(text, line)
 
     encoding = "" if file.encoding.startswith("utf-8") else f" in {file.encoding}"
     form = f"{SEPARATORS.get(separator, separator)}-separated text{encoding}"
@@ -82,7 +82,7 @@ def _fewest_cells(rows: list[list[str]], width: int) -> int:
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _RowParser:
     separator: str
     width: int
     fewest_cells: int
@@ -110,7 +110,7 @@ class _Shape:
                 if _DECORATION.fullmatch(lines[index][:500]):
                     continue
                 found = cells and len(cells)
-                if not (cells := cells and self._mended(cells)):
+                if not (cells := cells and self._repaired(cells)):
                     faults.append(Fault(first_line + index, self._reason(found), lines[index]))
                     continue
             rows.append(cells)
@@ -119,7 +119,7 @@ class _Shape:
         frame = pl.DataFrame([pl.Series(str(i), c, pl.String) for i, c in enumerate(columns)])
         return Chunk(frame.with_columns(pl.Series(ROW, numbers, pl.Int64)), tuple(faults))
 
-    def _mended(self, cells: list[str]) -> list[str] | None:
+    def _repaired(self, cells: list[str]) -> list[str] | None:
         if len(cells) > self.width:
             return None if any(map(str.strip, cells[self.width :])) else cells[: self.width]
         if len(cells) == 1:

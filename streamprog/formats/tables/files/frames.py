@@ -14,7 +14,7 @@ from streamprog.formats.tables.cells import limits
 from streamprog.formats.tables.cells.grid import Chunk, Grid, numbered
 
 NESTS_OF_COLUMNS = ("values", "labels")
-"""In a message these hold columns under their own names."""
+"""A message's objects whose keys become columns with no prefix."""
 
 
 def parquet_grid(path: Path, name: str, unit: str) -> Grid:

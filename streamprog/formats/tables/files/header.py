@@ -50,7 +50,7 @@ def find_heading(rows: Sequence[Row], has_header: bool | None) -> Heading:
 
 
 class _Body:
-    """What the later rows look like, since the earlier ones may be anything."""
+    """The shape of the data, taken from later rows, since the first ones may be titles."""
 
     def __init__(self, rows: list[Row]) -> None:
         self.rows = rows[len(rows) // 2 :][-30:]
@@ -73,7 +73,7 @@ class _Body:
         return self.spans(row) and len(row) >= self.width and 2 * values > len(self.valued)
 
     def is_caption(self, row: Row) -> bool:
-        """Words where the other rows have values."""
+        """Whether the row has words where the others have values, as a row of units does."""
         words = [cell for cell in self.cells(row, self.valued) if kind_of(cell) == "text"]
         if any(map(is_value, row)) or any(map(is_event, row)):
             return False

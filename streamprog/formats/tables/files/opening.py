@@ -36,7 +36,7 @@ def open_grids(source: Source, options: TableOptions, scratch: Scratch) -> Itera
         renames = [(grid.find(old, by_position=True), new) for old, new in options.columns.items()]
         for column, new in renames:
             if column:
-                # The column that had the name before must not compete for it.
+                # A column that already had the new name loses it.
                 grid.headers = ["" if header == new else header for header in grid.headers]
         for column, new in renames:
             if column:
