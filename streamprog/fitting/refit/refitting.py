@@ -1,4 +1,4 @@
-"""A fleet that learns as it runs, in one process: what the refit job does, without Kafka."""
+"""Periodic refits of a Fleet in one process: what the refit job does, without Kafka."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,10 +15,9 @@ from streamprog.fitting.refit.gate import Decision
 from streamprog.fitting.refit.lives import Lives
 from streamprog.fitting.refit.refit import quick_refit
 from streamprog.fitting.refit.watch_drift import DriftWatch
-from streamprog.fitting.refit.watch_scores import Scores
 from streamprog.formats.config.refit_config import RefitOptions
 
-_LOOKS_BETWEEN_REFITS = 10
+_CHECKS_BETWEEN_REFITS = 10
 
 
 class Refitting:
@@ -30,15 +29,13 @@ class Refitting:
     def __init__(self, fleet: Fleet, every: int, options: RefitOptions | None = None) -> None:
         if not isinstance(every, int) or every < 1:
             raise InputError(f"refit after a whole number of readings, from 1 up; got {every!r}.")
-        self.fleet, self.drift, self.scores = fleet, DriftWatch(), Scores()
+        self.fleet, self.drift = fleet, DriftWatch()
         self.decisions: list[Decision] = []
         self._every, self._options = every, options or RefitOptions()
-        self._stride = -(-every // _LOOKS_BETWEEN_REFITS)
-        self._rows_since_refit, self._looks, self._hurried = 0, 0, False
+        self._stride = -(-every // _CHECKS_BETWEEN_REFITS)
+        self._rows_since_refit, self._checks, self._drifted = 0, 0, False
         self._first_seen: dict[str, float] = {}
         self._finished: dict[tuple[str, int], tuple[Life, float]] = {}
-        self._active: set[str] = set()
-        self._ended: list[Life] = []
         self._alerts: list[AlertEvent] = []
 
     def apply(
@@ -48,7 +45,7 @@ class Refitting:
         parts: list[BatchResult] = []
         start = 0
         while start < readings.height or not parts:
-            rows = readings.slice(start, self._rows_to_next_look())
+            rows = readings.slice(start, self._rows_to_next_check())
             part = self.fleet.apply(rows, estimates=estimates, errors=True, **wanted)
             if part.estimates is not None:
                 part = part._replace(estimates=part.estimates.with_columns(pl.col("row") + start))
@@ -66,9 +63,9 @@ class Refitting:
         )
 
     def remember(self, lives: Iterable[Life]) -> None:
-        """Take finished lives, in place of earlier accounts of them: a rebuild gives such."""
+        """Record finished lives. One that a rebuild gives again replaces the earlier record."""
         for life in lives:
-            _, ended_at = self._finished.get((life.unit, life.life), (life, self._looks))
+            _, ended_at = self._finished.get((life.unit, life.life), (life, self._checks))
             self._finished[life.unit, life.life] = (life, ended_at)
 
     def lives(self) -> Lives:
@@ -82,29 +79,24 @@ class Refitting:
             self._alerts += self.fleet.adopt(decision.candidate)
             self.drift.reset()
         self.decisions.append(decision)
-        self._rows_since_refit, self._hurried = 0, False
+        self._rows_since_refit, self._drifted = 0, False
         return decision
 
-    def _rows_to_next_look(self) -> int:
+    def _rows_to_next_check(self) -> int:
         done = self._rows_since_refit
         return min(self._stride - done % self._stride, self._every - done)
 
     def _observe(self, rows: pl.DataFrame, applied: BatchResult) -> list[str]:
         assert applied.errors is not None
-        self._hurried |= self.drift.update(rows, applied.errors)
+        self._drifted |= self.drift.update(rows, applied.errors)
         self.remember(applied.lives)
-        self._ended += applied.lives
         for unit in rows["unit"].unique():
-            self._active.add(unit)
-            self._first_seen.setdefault(unit, self._looks)
-        looking = rows.height == self._rows_to_next_look()
+            self._first_seen.setdefault(unit, self._checks)
+        check_is_due = rows.height == self._rows_to_next_check()
         self._rows_since_refit += rows.height
-        return self._look() if looking else []
-
-    def _look(self) -> list[str]:
-        estimates = self.fleet.estimates(units=sorted(self._active), details=True)
-        self.scores.update(estimates, self._ended)
-        self._active, self._ended, self._looks = set(), [], self._looks + 1
-        if self._hurried:
+        if not check_is_due:
+            return []
+        self._checks += 1
+        if self._drifted:
             return [f"the fleet has drifted from its model; {self.refit()}"]
         return [str(self.refit())] if self._rows_since_refit == self._every else []

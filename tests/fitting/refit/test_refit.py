@@ -9,6 +9,7 @@ from streamprog.fitting.refit.full import full_refit, spec_of
 from streamprog.fitting.refit.gate import LIKELIHOOD, RUL_SCORE, GateScores, judge
 from streamprog.fitting.refit.refit import quick_refit
 from streamprog.fitting.refit.refitting import Refitting
+from streamprog.fitting.refit.watch_scores import Scores
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.config.spec import make_spec
 from tests.support.wearing import DRIFT, coverage, wear_model, wearing_fleet
@@ -48,9 +49,12 @@ def test_coverage_returns_when_replacements_wear_faster():
 
 def test_a_steady_fleet_raises_no_drift_and_scores_as_promised():
     refitting = Refitting(Fleet(wear_model()), every=4000)
-    refitting.apply(wearing_fleet(80, 450, seed=1)[0])
+    scores = Scores()
+    for rows in wearing_fleet(80, 450, seed=1)[0].iter_slices(400):
+        ended = refitting.apply(rows).lives
+        scores.update(refitting.fleet.estimates(details=True), ended)
     assert refitting.drift.detections == 0
-    assert 0.85 <= refitting.scores.coverage <= 0.95
+    assert 0.85 <= scores.coverage <= 0.95
     assert refitting.drift.sd == pytest.approx(1.0, abs=0.1)
 
 
