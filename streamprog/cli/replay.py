@@ -8,15 +8,17 @@ from typing import Annotated, Any, Literal
 import typer
 
 from streamprog.cli.console import note, progress
+from streamprog.cli.options import Data
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
+from streamprog.readings.frame import Origin
 
 _File = Path | None
 
 
 @with_table_options
 def command(
-    data: Annotated[list[Path], typer.Argument(help="Tables of readings.", show_default=False)],
+    data: Data,
     table: dict[str, Any],
     model: Annotated[_File, typer.Option(help="A model file.")] = None,
     config: Annotated[_File, typer.Option(help="Use a worker's model, mapping and rules.")] = None,
@@ -29,7 +31,7 @@ def command(
         Literal["time", "arrival"], typer.Option(help="By the clock, or as the rows stand.")
     ] = "time",
     origin: Annotated[
-        Literal["zero", "first-reading", "unknown"] | None,
+        Origin | None,
         typer.Option(help="Where ages count from, for units with no installed event."),
     ] = None,
     running_when: Annotated[str | None, typer.Option(help="Such as 'speed > 5'.")] = None,
@@ -60,7 +62,7 @@ def command(
     inputs = [*data, model, config, *table.get("covariates", ()), *table.get("events", ())]
     _check_outputs([output, alerts, rejected], [*inputs, settings.resolve(settings.model or "-")])
     with ExitStack() as serving:
-        showing = serving.enter_context(ReplayServer(replaying, port)) if serve else None
+        server = serving.enter_context(ReplayServer(replaying, port)) if serve else None
         with ExitStack() as files, progress("Replaying") as report:
             write = files.enter_context(frame_writer(output))
             write_alerts = files.enter_context(frame_writer(alerts)) if alerts else None
@@ -73,8 +75,8 @@ def command(
                     write(step.estimates)
                 if write_alerts:
                     write_alerts(replaying.alert_frame(step.alerts))
-                if showing:
-                    showing.update(step.alerts)
+                if server:
+                    server.update(step.alerts)
                 events += len(step.alerts)
                 report(f"{replaying.playback.rows:,} rows")
             if last:
@@ -86,8 +88,8 @@ def command(
         counts = ", ".join(f"{count:,} {kind}" for kind, count in fleet.counts.items() if count)
         alerted = f"; {events:,} alert events" if fleet.rules else ""
         note(f"Replayed {len(fleet):,} units: {counts or 'no readings'}{alerted}.")
-        if showing:
-            showing.wait()
+        if server:
+            server.wait()
 
 
 def _check_outputs(outputs: list[_File], inputs: list[Any]) -> None:

@@ -1,6 +1,6 @@
 """The kinds of value that specs, configs and the reader's options have in common."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator
@@ -29,5 +29,4 @@ def _known_zone(zone: str) -> str:
 
 OneOrMore = BeforeValidator(_as_list)
 ComparisonText = Annotated[str, AfterValidator(_plain_comparison)]
-Origin = Literal["zero", "first-reading", "unknown"]
 Zone = Annotated[str, AfterValidator(_known_zone)]

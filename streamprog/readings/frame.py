@@ -11,12 +11,15 @@ It is a polars frame with a row for each reading or event, in the order in which
 - A Float64 column for each signal, null where it is missing, and String columns for labels.
 """
 
+from typing import Literal
+
 EVENTS = ("installed", "replaced", "recalibrated", "failed", "cleared", "retired")
 OPENING_EVENTS = EVENTS[:2]
 """These begin a life."""
 EVENTS_BEFORE_A_READING = EVENTS[:3]
 """At equal times these come before a reading, and the others after it."""
 
+Origin = Literal["zero", "first-reading", "unknown"]
 UNKNOWN_AGE = -1.0
 RESERVED_COLUMNS = ("unit", "time", "timestamp", "event", "event_age", "clock_restarts")
 

@@ -5,13 +5,13 @@ A unit is one float64 row, which state records store as it is: changing it is a 
     header | last reading | reading from the far future | tracks | stage | family | gate
 """
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from streamprog.arrays import Floats, fields
 from streamprog.compiled import hot_kernel
-from streamprog.readings.frame import EVENTS, MAX_SIGNALS
+from streamprog.readings.frame import EVENTS, MAX_SIGNALS, Origin
 
 # Times are on the unit's own clock, which on a calendar counts seconds since 1970.
 HEADER = fields(
@@ -67,7 +67,7 @@ SAW_UNIT = 8
 HAS_WARNINGS = 16  # Only in what `run_one_reading` returns.
 
 COUNTS = ("accepted", "duplicate", "conflict", "late", "missing", "outlier", "idle")
-ORIGINS = (None, "zero", "first-reading", "unknown")
+ORIGINS: tuple[Any, ...] = (None, *get_args(Origin))
 MAX_INPUTS = 2 * MAX_SIGNALS
 
 _SIZES = ("signals", "usable", "inputs", "outputs", "hold_capacity", "origin")

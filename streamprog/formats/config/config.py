@@ -16,13 +16,14 @@ from streamprog.formats.config.http_options import HttpOptions
 from streamprog.formats.config.kafka_options import KafkaOptions, Limits
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.documents import read_toml
-from streamprog.formats.key_types import ComparisonText, OneOrMore, Origin
+from streamprog.formats.key_types import ComparisonText, OneOrMore
 from streamprog.formats.messages.decoder import Decoder
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.stored import model_file
 from streamprog.formats.stored.archive_options import ArchiveOptions
 from streamprog.formats.stored.versions import check_format
 from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import Origin
 from streamprog.validation import Schema, validated
 
 FORMAT = 1

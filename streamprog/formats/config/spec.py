@@ -9,11 +9,12 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from streamprog.engine.model_document import Start
 from streamprog.errors import InputError
 from streamprog.formats.documents import read_toml
-from streamprog.formats.key_types import ComparisonText, OneOrMore, Origin
+from streamprog.formats.key_types import ComparisonText, OneOrMore
 from streamprog.formats.ready import ready_folder
 from streamprog.formats.stored.versions import check_format
 from streamprog.formats.tables import TableOptions
 from streamprog.models.registry import FAMILIES
+from streamprog.readings.frame import Origin
 from streamprog.signals.onset.onset import OnsetSpec
 from streamprog.signals.stage.schema import StageSpec
 from streamprog.validation import Schema, nearest, validated
