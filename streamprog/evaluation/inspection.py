@@ -12,23 +12,20 @@ from streamprog.readings.history import History
 from streamprog.signals.ranking import Ranked, rank_signals
 
 _LIFE = "\x1flife"
+_OPTIONAL_COLUMNS = pl.DataFrame(schema={"timestamp": float, "event": str})
 
 
 def inspect_table(table: Table) -> tuple[dict[str, Any], pl.DataFrame]:
     """Facts about the whole table, and a row for each signal with the most promising first."""
-    readings = table.readings
+    readings = pl.concat([table.readings, _OPTIONAL_COLUMNS], how="diagonal")
     clock = "time" if readings["time"].count() else "timestamp"
-    event = readings.get_column(
-        "event", default=pl.repeat(None, len(readings), dtype=pl.String, eager=True)
-    )
     opens = pl.col("event").is_in(OPENING_EVENTS).fill_null(False)
-    rows = readings.with_columns(event.alias("event")).with_columns(
-        opens.cum_sum().over("unit").alias(_LIFE)
-    )
+    rows = readings.with_columns(opens.cum_sum().over("unit").alias(_LIFE))
     has_value = pl.any_horizontal(False, *(pl.col(s).is_not_null() for s in table.signals))
     rows = rows.filter(has_value | pl.col("event").is_null())
     distinct = rows.unique(["unit", _LIFE, clock], keep="first", maintain_order=True)
     lives = _histories(distinct, clock, table.signals)
+    dates = _range(readings["timestamp"])
     facts = {
         "units": readings["unit"].n_unique(),
         "lives": len(lives),
@@ -36,8 +33,8 @@ def inspect_table(table: Table) -> tuple[dict[str, Any], pl.DataFrame]:
         "readings_a_life": _range(pl.Series([len(life.ages) for life in lives])),
         "repeated_times": len(rows) - len(distinct),
         "time": _range(readings["time"]),
-        "dates": _dates(readings),
-        "events": dict(event.drop_nulls().alias("event").value_counts().sort("event").rows()),
+        "dates": dates and list(map(iso_date, dates)),
+        "events": dict(readings["event"].drop_nulls().value_counts().sort("event").rows()),
         "set_aside": len(table.rejected),
     }
     return facts, _ranking(rank_signals(lives, table.signals), rows)
@@ -90,8 +87,3 @@ def _ranking(ranked: list[Ranked], rows: pl.DataFrame) -> pl.DataFrame:
 
 def _range(values: pl.Series) -> list[Any] | None:
     return [values.min(), values.max()] if values.count() else None
-
-
-def _dates(readings: pl.DataFrame) -> list[str] | None:
-    ends = _range(readings["timestamp"]) if "timestamp" in readings else None
-    return list(map(iso_date, ends)) if ends else None

@@ -16,6 +16,7 @@ from streamprog.serving.view import UnitHistory
 _POINTS = 800
 _STOPS = 60
 _EVENTS = 200
+_OPTIONAL_COLUMNS = pl.DataFrame(schema={"time": float, "timestamp": float, "event": str})
 _EVENT_KEYS = ("event", "time", "timestamp", "life", "age", "rule", "severity", "reason")
 
 
@@ -35,7 +36,7 @@ def timeline_of(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
     kept = _drawable(kept.filter(life=life))
     if fleet is None or readings is None or readings.is_empty():
         return UnitTimeline(kept, kept, pl.DataFrame(), _in_order([], history.alerts or ()))
-    readings = _with_all_columns(readings)
+    readings = pl.concat([_OPTIONAL_COLUMNS, readings], how="diagonal_relaxed")
     applied = fleet.apply(readings, estimates=_rows_worth_estimating(readings))
     assert applied.estimates is not None
     # Lives are counted from the start of the history, which may be later than the unit's own.
@@ -52,12 +53,6 @@ def timeline_of(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
         _as_read(readings, estimates, fleet.model.signals),
         _in_order(_events(readings, applied.estimates, life - replayed_life), alerts),
     )
-
-
-def _with_all_columns(readings: pl.DataFrame) -> pl.DataFrame:
-    optional = {"time": pl.Float64, "timestamp": pl.Float64, "event": pl.String}
-    absent = (pl.lit(None, kind).alias(n) for n, kind in optional.items() if n not in readings)
-    return readings.with_columns(absent)
 
 
 def _drawable(estimates: pl.DataFrame) -> pl.DataFrame:
