@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -12,6 +12,13 @@ ConfigFile = Annotated[Path, typer.Argument(help="The workers' config.", show_de
 Data = Annotated[list[Path], typer.Argument(help="Tables of readings, or folders of them.")]
 MetricsPort = Annotated[
     int | None, typer.Option(min=0, max=65535, help="For /metrics, /healthz and /readyz.")
+]
+Order = Annotated[
+    Literal["time", "arrival"], typer.Option(help="By the clock, or as the rows stand.")
+]
+Speed = Annotated[
+    float | None,
+    typer.Option(help="Seconds of the timestamps, or else steps of the clock, to a second."),
 ]
 Wait = Annotated[bool, typer.Option("--wait", help="Until the workers have done it.")]
 

@@ -1,11 +1,12 @@
 """`streamprog publish`: a file into the readings topic."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
 from streamprog.cli.console import note, progress
+from streamprog.cli.options import Order, Speed
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
 
@@ -15,14 +16,9 @@ def command(
     data: Annotated[list[Path], typer.Argument(help="Tables of readings.", show_default=False)],
     config: Annotated[Path, typer.Option(help="Names the topic and the messages' shape.")],
     table: dict[str, Any],
-    order: Annotated[
-        Literal["time", "arrival"], typer.Option(help="By the clock, or as the rows stand.")
-    ] = "time",
+    order: Order = "time",
     rate: Annotated[float | None, typer.Option(help="At most this many messages a second.")] = None,
-    speed: Annotated[
-        float | None,
-        typer.Option(help="Seconds of the timestamps, or else steps of the clock, to a second."),
-    ] = None,
+    speed: Speed = None,
     raw: Annotated[
         bool, typer.Option("--raw", help="DATA is JSON Lines: send each line as it is.")
     ] = False,

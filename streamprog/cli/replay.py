@@ -3,12 +3,12 @@
 import math
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
 from streamprog.cli.console import note, progress
-from streamprog.cli.options import Data
+from streamprog.cli.options import Data, Order, Speed
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
 from streamprog.readings.frame import Origin
@@ -27,9 +27,7 @@ def command(
     output: Annotated[_File, typer.Option("--output", "-o", help=".csv, .jsonl, .parquet")] = None,
     alerts: Annotated[_File, typer.Option(help="Write the alert events here.")] = None,
     rejected: Annotated[_File, typer.Option(help="Write the rows set aside here.")] = None,
-    order: Annotated[
-        Literal["time", "arrival"], typer.Option(help="By the clock, or as the rows stand.")
-    ] = "time",
+    order: Order = "time",
     origin: Annotated[
         Origin | None,
         typer.Option(help="Where ages count from, for units with no installed event."),
@@ -38,10 +36,7 @@ def command(
     refit_every: Annotated[
         int | None, typer.Option(min=1, help="Refit the population after each so many readings.")
     ] = None,
-    speed: Annotated[
-        float | None,
-        typer.Option(help="Seconds of the timestamps, or else steps of the clock, to a second."),
-    ] = None,
+    speed: Speed = None,
     serve: Annotated[
         bool, typer.Option("--serve", help="Serve /metrics and the fleet page until stopped.")
     ] = False,

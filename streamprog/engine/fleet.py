@@ -15,13 +15,7 @@ from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
 from streamprog.engine.alerts.alerting import Alerting
 from streamprog.engine.batch_update import BatchResult, BatchUpdate, OutputRequest, estimate_frame
 from streamprog.engine.fleet_options import FleetOptions, checked_horizon
-from streamprog.engine.loop.batch import (
-    Batch,
-    batch_of_columns,
-    batch_of_event,
-    batch_of_frame,
-    name_of,
-)
+from streamprog.engine.loop.batch import Batch, batch_of_columns, batch_of_event, batch_of_frame
 from streamprog.engine.loop.loop import latch_failures
 from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
@@ -37,6 +31,7 @@ from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates, wi
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.readings.frame import REPEATS_AFTER
 from streamprog.readings.timestamps import with_repeated_hour_settled
+from streamprog.readings.values import name_of
 from streamprog.validation import validated
 
 

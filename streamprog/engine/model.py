@@ -41,9 +41,7 @@ class Model:
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         self.document = validated(ModelDocument, _as_json(document))
-        self.preprocessor = self.preprocessor_with()
-        self.intake = self.preprocessor
-        """The public name of `preprocessor`."""
+        self.preprocessor = self.intake = self.preprocessor_with()  # The manual shows `intake`.
         self.signals, self.inputs = self.preprocessor.signals, self.preprocessor.inputs
         self.columns = self.preprocessor.columns
         """Every numeric column that the model reads."""

@@ -12,15 +12,20 @@ import polars as pl
 
 from streamprog.arrays import Bools
 from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE
-from streamprog.readings.joining import joined
 from streamprog.readings.sorter import Sorter
 from streamprog.readings.timestamps import with_repeated_hour_settled
 
 REBUILD, IMPORT = "rebuild", "import:"
+_NO_ROWS = pl.DataFrame(schema={"unit": pl.String, "time": pl.Float64, OFFSET: pl.Int64})
 
 FindLate = Callable[[pl.DataFrame], Bools]
 _Cuts = dict[str, int]
 """For each unit, the offset up to which its rows are sorted."""
+
+
+def joined(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Frames end to end. Signals come and go over the years, so their columns may differ."""
+    return pl.concat([_NO_ROWS, *frames], how="diagonal_relaxed")
 
 
 def in_time_order(readings: pl.DataFrame, *, is_live: bool = False) -> pl.DataFrame:

@@ -1,8 +1,10 @@
-"""What counts as a number, an empty cell or an age, in a message or in a caller's columns."""
+"""What counts as a number, an empty cell, a name or an age, in messages and in columns."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
+from streamprog.errors import InputError
 from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
 
 
@@ -48,3 +50,16 @@ def as_age(value: Any) -> float | None:
     if (number := as_number(value)) is None or not 0 <= number <= MAX_MAGNITUDE:
         raise ValueError('not an age. Give a number from 0 up, or "unknown"')
     return number
+
+
+def name_of(unit: Any) -> str:
+    """Names are text; a whole number stands for its digits."""
+    if isinstance(unit, str):
+        return unit
+    if isinstance(unit, bytes):
+        return unit.decode(errors="backslashreplace")
+    if isinstance(unit, Iterable):
+        raise InputError(f"a unit's name is text or a number, not a {type(unit).__name__}.")
+    if is_empty(unit):
+        raise InputError("a reading has no unit. Give each the name of its unit.")
+    return str(int(unit) if isinstance(unit, float) and unit.is_integer() else unit)

@@ -8,8 +8,7 @@ from streamprog import Fleet
 from streamprog.evaluation.train_fleet import FIRST_DAY, simulate_train_fleet
 from streamprog.readings import order
 from streamprog.readings.frame import CONTROL, OFFSET
-from streamprog.readings.joining import joined
-from streamprog.readings.order import REBUILD
+from streamprog.readings.order import REBUILD, joined
 from tests.support.wearing import wear_model, wearing_fleet
 
 

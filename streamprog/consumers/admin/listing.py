@@ -1,4 +1,4 @@
-"""The ledger, for people to read."""
+"""The log of model versions, for people to read."""
 
 from typing import Any
 

@@ -27,7 +27,7 @@ from streamprog.readings.frame import CONTROL, OFFSET
 Sent = dict[int, int]
 """The offset of the last message sent to each partition."""
 
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_CHECKS = 0.5
 
 
 def send_event(config: Config, message: dict[str, Any], *, new: bool = False) -> Sent:
@@ -82,7 +82,7 @@ def wait_until_done(config: Config, sent: Sent, report: Callable[[str], None]) -
     with Cluster(config) as cluster:
         while waiting:
             report(f"{len(waiting)} of {len(sent)} partitions to go")
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            time.sleep(_SECONDS_BETWEEN_CHECKS)
             for number, stored in read_stored(cluster).items():
                 if (saved := stored.checkpoint) and number in waiting:
                     unfinished = [at for asked in saved.notes.values() for at in asked.values()]

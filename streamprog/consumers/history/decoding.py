@@ -15,11 +15,12 @@ Control = tuple[int, dict[str, Any]]
 
 
 def decode_records(decoder: Decoder, records: Sequence[Received]) -> Decoded:
-    """Its readings carry the OFFSET column."""
+    """Its readings carry the OFFSET column, and its controls their offsets."""
     own = {i for i, record in enumerate(records) if record.headers and OWN_HEADER in record.headers}
     decoded = decoder.decode([record.value for record in records], own)
     offsets = np.array([record.offset for record in records], np.int64)
     if len(decoded.positions) < len(records):
         offsets = offsets[decoded.positions]
     decoded.readings = decoded.readings.hstack([pl.Series(OFFSET, offsets)])
+    decoded.controls = [(records[position].offset, body) for position, body in decoded.controls]
     return decoded

@@ -13,8 +13,7 @@ from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import IMPORT_NAME, Archive, refuse_gaps
 from streamprog.formats.stored.archive_options import ArchiveOptions
 from streamprog.readings.frame import CONTROL, OFFSET, REPEATS_AFTER
-from streamprog.readings.joining import joined
-from streamprog.readings.order import IMPORT, REBUILD, FindLate, imports_in, in_effect
+from streamprog.readings.order import IMPORT, REBUILD, FindLate, imports_in, in_effect, joined
 
 _ROWS_AT_ONCE = 250_000
 
@@ -61,8 +60,7 @@ def read_topic(
     with Reader(cluster) as reader:
         for records in reader.read_range(cluster.topics.readings, partition, start, end):
             decoded = decode_records(decoder, records)
-            controls = [(records[place].offset, body) for place, body in decoded.controls]
-            frames.append(with_requests(decoded.readings, controls))
+            frames.append(with_requests(decoded.readings, decoded.controls))
             if sum(map(len, frames)) >= _ROWS_AT_ONCE and records[-1].offset + 1 < end:
                 yield start, records[-1].offset + 1, frames
                 start, frames = records[-1].offset + 1, []

@@ -34,7 +34,7 @@ def first_timestamps(readings: pl.DataFrame) -> dict[str, float | None]:
 
 
 def first_seen_record(topics: Topics, unit: str, seen: FirstSeen) -> Record:
-    """Unlike a partition's claim on a unit, this record outlasts the unit's retirement."""
+    """Unlike a partition's announcement of a unit, this record outlasts the unit's retirement."""
     value = write_record(unit=unit, **seen._asdict())
     return Record(topics.units, _FIRST + unit.encode(), value, 0)
 

@@ -17,7 +17,7 @@ from streamprog.fitting.refit.lives import Lives
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import read_life
 from streamprog.readings.frame import OFFSET, REPEATS_AFTER
-from streamprog.readings.joining import joined
+from streamprog.readings.order import joined
 
 
 def stored_lives(cluster: Cluster, model: Model) -> Lives:

@@ -49,8 +49,8 @@ class Playback:
         self, readings: pl.DataFrame, stops: Iterable[int], *, estimates: bool = False
     ) -> Iterator[Iterator[BatchResult]]:
         """For each stop, the stretches that lead up to that row. Use each before the next."""
-        marking = [] if self._in_order else late_events(_numbered(readings), self.fleet.late_rows)
-        after_late = np.array(marking, np.int64) + 1
+        checked = readings.head(0 if self._in_order else len(readings)).with_row_index(OFFSET)
+        after_late = np.array(late_events(checked, self.fleet.late_rows), np.int64) + 1
         for start, stop in pairwise(chain([0], stops)):
             late = after_late[(start < after_late) & (after_late <= stop)].tolist()
             ends = sorted({*range(start + _ROWS_AT_ONCE, stop, _ROWS_AT_ONCE), *late, stop})
@@ -64,7 +64,7 @@ class Playback:
         rows = self._played.filter(pl.col("unit") == unit)
         if self._in_order:
             return rows
-        return in_effect(_numbered(rows), [], self.fleet.late_rows).drop(OFFSET)
+        return in_effect(rows.with_row_index(OFFSET), [], self.fleet.late_rows).drop(OFFSET)
 
     def _apply(
         self, so_far: pl.DataFrame, first: int, estimates: bool, *, is_late: bool
@@ -91,7 +91,3 @@ class Playback:
             kept = estimates.filter(pl.col("row") != last_row)
             estimates = pl.concat([kept, renewed.with_columns(row=pl.lit(last_row, pl.Int64))])
         return applied._replace(alerts=[*applied.alerts, *alerts], estimates=estimates)
-
-
-def _numbered(readings: pl.DataFrame) -> pl.DataFrame:
-    return readings.with_columns(pl.int_range(pl.len()).alias(OFFSET))

@@ -14,7 +14,7 @@ from streamprog.consumers.history.placement import first_timestamps
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.state.unit_states import Life
 from streamprog.formats.stored.archive import Archive
-from streamprog.readings.joining import joined
+from streamprog.readings.order import joined
 
 _ROWS_AT_ONCE = 20_000
 """Also the backlog that is small enough to apply on the worker's loop, just before the switch."""

@@ -50,8 +50,7 @@ class RecordProcessor:
         for warning in applied.warnings:
             self._throttle.warn("engine", warning, partition=partition.number)
         self._report(partition, records, decoded)
-        controls = [(records[position].offset, body) for position, body in decoded.controls]
-        return Processed(decoded.readings, controls, applied)
+        return Processed(decoded.readings, decoded.controls, applied)
 
     def _decoder(self, partition: Partition) -> Decoder:
         model = partition.fleet.model

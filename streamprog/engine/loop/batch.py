@@ -16,7 +16,7 @@ from streamprog.engine.state.names import Encoded, encoded
 from streamprog.errors import InputError
 from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, OPENING_EVENTS, UNKNOWN_AGE
 from streamprog.readings.timestamps import is_dated, seconds
-from streamprog.readings.values import as_age, as_signal, is_column, is_empty
+from streamprog.readings.values import as_age, as_signal, is_column, is_empty, name_of
 from streamprog.validation import nearest
 
 _TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
@@ -99,19 +99,6 @@ def batch_of_event(
     (age,) = _each([age], as_age, "age")
     details = {"event": kind, "event_age": age, "clock_restarts": bool(restarts)}
     return _batch([unit], time, timestamp, details, preprocessor, ())
-
-
-def name_of(unit: Any) -> str:
-    """Names are text; a whole number stands for its digits."""
-    if isinstance(unit, str):
-        return unit
-    if isinstance(unit, bytes):
-        return unit.decode(errors="backslashreplace")
-    if isinstance(unit, Iterable):
-        raise InputError(f"a unit's name is text or a number, not a {type(unit).__name__}.")
-    if is_empty(unit):
-        raise InputError("a reading has no unit. Give each the name of its unit.")
-    return str(int(unit) if isinstance(unit, float) and unit.is_integer() else unit)
 
 
 def _batch(

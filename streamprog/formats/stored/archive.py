@@ -14,7 +14,7 @@ from streamprog.errors import InputError
 from streamprog.formats.stored.archive_options import ArchiveOptions
 from streamprog.formats.stored.archive_store import ParquetStore
 from streamprog.readings.frame import OFFSET
-from streamprog.readings.joining import joined
+from streamprog.readings.order import joined
 
 IMPORT_NAME = re.compile(r"[0-9a-f]{1,64}")
 

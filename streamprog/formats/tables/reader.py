@@ -51,8 +51,6 @@ def stream_table(
     Memory does not grow with the rows: the whole input is checked and spooled to disk before the
     first piece, so a refusal never follows half of the results. The first piece has the notes.
     """
-    if order not in ("time", "arrival"):
-        raise InputError(f'the order is "time" or "arrival", not "{order}".')
     numbers = None if signals is None else tuple(dict.fromkeys(signals))
     words = [name for name in labels if name not in (*RESERVED_COLUMNS, *(numbers or ()))]
     wanted = ColumnRequest(numbers, tuple(dict.fromkeys(words)), optional=tuple(optional))

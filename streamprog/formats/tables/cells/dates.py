@@ -9,12 +9,9 @@ from streamprog.formats.tables.cells.grid import Column, as_text
 from streamprog.formats.tables.cells.numbers import NumberReader, Parsed
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import MISSING, MONTHS
+from streamprog.readings import timestamps
 from streamprog.readings.frame import REPEATS_AFTER, ROW
-from streamprog.readings.timestamps import (
-    EPOCH_COUNTS_PER_SECOND,
-    RepeatedHours,
-    with_repeated_hour_settled,
-)
+from streamprog.readings.timestamps import EPOCH_COUNTS_PER_SECOND
 
 _SECONDS_IN_A_DAY = 86_400
 _SPREADSHEET_1970 = 25_569
@@ -69,7 +66,7 @@ class DateReader:
     ) -> None:
         self._column, self._time_of_day, self._form = column, time_of_day, form
         self._numbers, self._options = numbers, options
-        self._repeated_hours: RepeatedHours = {}
+        self._repeated_hours: timestamps.RepeatedHours = {}
 
     def read(self, cells: pl.DataFrame, units: pl.Series) -> Parsed:
         raw = self._column.of(cells)
@@ -146,7 +143,7 @@ class DateReader:
         }
         # The values are not read yet, so each row is taken for another reading.
         rows = pl.DataFrame(columns).with_row_index()
-        return with_repeated_hour_settled(rows, self._repeated_hours)["timestamp"]
+        return timestamps.with_repeated_hour_settled(rows, self._repeated_hours)["timestamp"]
 
     def _checked(self, seconds: pl.Series, is_present: pl.Series) -> Parsed:
         """Years outside 1900 to 2200 are placeholders or slips."""

@@ -16,6 +16,7 @@ from streamprog.models.families.gig_drift.gig import Gig, log_weight, moment, su
 from streamprog.models.families.gig_drift.steps import BLOCK, CONST, STATE
 from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 from streamprog.models.inference.paths import simulate_path
+from streamprog.models.rul.mixture import mixture_quantiles
 from streamprog.models.wiener.steps import AT_START, RUNNING
 from streamprog.validation import Schema, validated
 
@@ -109,9 +110,10 @@ class GigDrift(Family):
             block, constants = state[at:], self.constants[at:]
             level, unseen = passage.last_known(block, constants)
             elapsed = np.asarray(horizons) + unseen + passage.unread_for(state, at)
-            gig, dispersion = steps.posterior(block, constants), constants[CONST.dispersion]
-            rises = _rise_quantiles(gig, dispersion, elapsed, np.asarray(probabilities))
-            bands.append(level + rises)
+            drifts, weights = _nodes(steps.posterior(block, constants), 16.0)
+            rises = elapsed[:, None] * drifts
+            spreads = np.sqrt(constants[CONST.dispersion] * rises)
+            bands.append(mixture_quantiles(weights, level + rises, spreads, np.inf, probabilities))
         return np.array(bands)
 
     def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated:
@@ -157,19 +159,3 @@ def _variance(gig: Gig) -> float:
     """From nodes: a difference of Bessel ratios has no digits left after a long history."""
     drifts, weights = _nodes(gig, 60.0)
     return float(weights @ (drifts - weights @ drifts) ** 2)
-
-
-def _rise_quantiles(gig: Gig, dispersion: float, elapsed: Floats, probabilities: Floats) -> Floats:
-    """By bisection on the mixture of normals over the drift; indexed [elapsed, probability]."""
-    from scipy.special import ndtr
-
-    drifts, weights = _nodes(gig, 16.0)
-    means = elapsed[:, None, None] * drifts
-    deviations = np.sqrt(dispersion * means) + 1e-300
-    low, high = (means - 8.0 * deviations).min(axis=2), (means + 8.0 * deviations).max(axis=2)
-    for _ in range(32):
-        middle = 0.5 * (low + high)
-        under = ndtr((middle[:, :, None] - means) / deviations) @ weights < probabilities
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
-    quantiles: Floats = 0.5 * (low + high)
-    return quantiles

@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from streamprog.arrays import Floats
 from streamprog.models.families.unit_curve.layout import STATE
 from streamprog.models.families.unit_curve.population import SHIFTS, Population
 from streamprog.models.families.unit_curve.posterior import COLUMN, Mixtures, moments
+from streamprog.models.rul.mixture import mixture_quantiles
 
 CONDITION_DEPTH = 5.0
 _NEGLIGIBLE = 1e-12
-_HALVINGS = 60
 
 
 def condition(mixture: Mixtures, population: Population) -> Floats:
@@ -58,10 +57,7 @@ def posterior(mixture: Mixtures, population: Population, constants: Floats) -> d
 
 
 def forecast(
-    mixture: Mixtures,
-    population: Population,
-    horizons: Floats,
-    probabilities: Floats,
+    mixture: Mixtures, population: Population, horizons: Floats, probabilities: Floats
 ) -> Floats:
     """Quantiles of one unit's index, indexed [horizon, probability]."""
     grid, kept = population.grid, mixture.shares > _NEGLIGIBLE
@@ -73,14 +69,7 @@ def forecast(
     variances = rows[COLUMN.level_variance] + grid.wander * ahead * rows[COLUMN.wander]
     variances += rises * (2 * rows[COLUMN.covariance] + rises * rows[COLUMN.amplitude_variance])
     spreads = np.sqrt(np.maximum(variances, 1e-200))
-    wanted = np.broadcast_to(probabilities, (len(ahead), len(probabilities)))
-    low = np.min(means - 9 * spreads, axis=1, keepdims=True)
-    high = np.max(means + 9 * spreads, axis=1, keepdims=True)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        below = ndtr((middle[..., None] - means[:, None]) / spreads[:, None]) @ mixture.shares[kept]
-        low, high = np.where(below < wanted, middle, low), np.where(below < wanted, high, middle)
-    return np.asarray((low + high) / 2)
+    return mixture_quantiles(mixture.shares[kept], means, spreads, np.inf, probabilities)
 
 
 def _offsets(population: Population) -> Floats:
