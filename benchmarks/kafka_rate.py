@@ -17,7 +17,8 @@ from kafka import KafkaConsumer, TopicPartition
 
 import streamprog
 from benchmarks.common import ROOT, data_folder, show
-from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.evaluation.train_fleet import simulate_train_fleet
@@ -104,7 +105,7 @@ def _rate(samples: list[Sample]) -> tuple[float, float]:
 def _bare_loop(deployment: Deployment, count: int) -> list[Sample]:
     """With the worker's own fetch settings, and no group to keep up."""
     options = {"auto_offset_reset": "earliest", "isolation_level": "read_committed"}
-    with deployment.cluster.open(KafkaConsumer, **options) as consumer:
+    with deployment.open(KafkaConsumer, **options) as consumer:
         consumer.assign([TopicPartition(deployment.topics.readings, n) for n in range(6)])
         samples, done = [], 0
         while done < count:

@@ -13,7 +13,8 @@ import pytest
 from kafka import TopicPartition
 
 import streamprog
-from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.consumers.history.partition_history import open_archive
 from streamprog.formats.config.config import load_config
@@ -60,7 +61,7 @@ def dump():
 def expire(group, offsets):
     """Delete the readings below these offsets, so that no result can come from reading them."""
     places = {TopicPartition(group.topics.readings, n): at for n, at in offsets.items()}
-    group.cluster.ask("expire", lambda admin: admin.delete_records(places))
+    group.ask(lambda admin: admin.delete_records(places))
 
 
 def assert_same_results(group, *, but=""):

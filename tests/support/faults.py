@@ -65,7 +65,7 @@ class FaultRun:
         cluster, topic = self._deployment.cluster, self._deployment.topics.state
         ends = cluster.end_offsets(topic, range(cluster.layout(topic).partitions))
         written = 0
-        with cluster.open(KafkaConsumer, auto_offset_reset="earliest") as consumer:
+        with self._deployment.open(KafkaConsumer, auto_offset_reset="earliest") as consumer:
             consumer.assign([TopicPartition(topic, number) for number in ends])
             while any(consumer.position(TopicPartition(topic, n)) < end for n, end in ends.items()):
                 written += sum(map(len, consumer.poll(100).values()))

@@ -13,12 +13,16 @@ import urllib.request
 from contextlib import ExitStack, suppress
 from uuid import uuid4
 
+from kafka import KafkaAdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamprog.consumers.admin.publish import publish, table_messages
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.kafka_python.errors import call
+from streamprog.consumers.broker.kafka_python.library import KafkaPython
+from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.broker.topics import ensure_readings_topic
 from streamprog.consumers.history.stored import read_stored
@@ -216,6 +220,22 @@ class Deployment(ExitStack):
         self.cluster = self.enter_context(Cluster(self.config))
         self.topics = self.cluster.topics
         self.workers = []
+        self._admin = None
+
+    def open(self, kind, **settings):
+        """A bare client of kafka-python, whichever library the workers use."""
+        return KafkaPython(self.config).open(kind, **self.cluster.settings | settings)
+
+    def ask(self, question):
+        """Call `question` with a bare admin client."""
+        if self._admin is None:
+            self._admin = self.open(KafkaAdminClient)
+            self.callback(self._admin.close)
+        try:
+            return call(self.cluster.timeout, "ask", lambda: question(self._admin))
+        except BrokerError:
+            self._admin = None
+            raise
 
     def write_model(self, model):
         document = model if isinstance(model, dict) else model.to_dict()
@@ -262,7 +282,7 @@ class Deployment(ExitStack):
 
         def ask():
             with suppress(BrokerError):  # The coordinator of a new broker takes a moment.
-                return self.cluster.ask("list offsets", lambda a: a.list_group_offsets(group))
+                return self.ask(lambda a: a.list_group_offsets(group))
 
         found = wait_for(ask, "the group's coordinator")
         return {place.partition: entry.offset for place, entry in found[group].items()}

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.topics import ensure_readings_topic
 from streamprog.consumers.pacing import by_the_clock
 from streamprog.engine.model import Model

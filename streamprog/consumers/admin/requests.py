@@ -11,7 +11,8 @@ from typing import Any
 import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.producer import Producer, Record, own_message
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer, own_message
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.consumers.history.partition_history import (
     PartitionHistory,

@@ -1,4 +1,5 @@
-"""The only code that imports kafka-python, with workarounds for its defects.
+"""All that talks to Kafka. Only the folders below import a client library.
 
-Comments name each workaround by a letter, such as "Guard A". docs/kafka.md describes them.
+The rest of streamprog uses Cluster, Reader, Producer and Transactions. These hold what is the same
+for every library, and reach the library through `interface.py`.
 """

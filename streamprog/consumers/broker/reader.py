@@ -2,48 +2,9 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from typing import Any, Protocol
 
-from kafka import KafkaConsumer, TopicPartition
-from kafka.consumer.fetcher import Fetcher
-
-from streamprog.consumers.broker.cluster import Client, Cluster
-from streamprog.consumers.broker.failures import BrokerError, translated, within
-
-Place = tuple[str, int]
-"""A topic and one of its partitions."""
-
-
-class Received(Protocol):
-    topic: str
-    partition: int
-    offset: int
-    timestamp: int
-    """Milliseconds since 1970."""
-    key: bytes | None
-    value: bytes | None
-    headers: list[tuple[str, bytes]]
-
-
-def _contains_abort_marker(_: object, batch: Any) -> bool:
-    """Guard D: compaction empties old markers, and the client's own method then raises."""
-    marker = next(batch, None) if batch.is_control_batch else None
-    return marker is not None and bool(marker.abort)
-
-
-Fetcher.PartitionRecords._contains_abort_marker = _contains_abort_marker
-
-
-def open_consumer(cluster: Cluster, **fixed: Any) -> Any:
-    return cluster.open(
-        KafkaConsumer, isolation_level="read_committed", enable_auto_commit=False, **fixed
-    )
-
-
-def close_consumer(consumer: Any) -> None:
-    with suppress(BrokerError):
-        within(10, "close", lambda: consumer.close(autocommit=False, timeout_ms=3000))
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.interface import Client, Place, Received
 
 
 class Reader(Client):
@@ -51,12 +12,11 @@ class Reader(Client):
 
     def __init__(self, cluster: Cluster, *, skip_expired: bool = False) -> None:
         self._cluster = cluster
-        reset = "earliest" if skip_expired else "none"
-        self._consumer = open_consumer(cluster, auto_offset_reset=reset)
+        self._consumer = cluster.library.consumer(skip_expired=skip_expired)
         self._ends: dict[Place, int] = {}
 
     def close(self) -> None:
-        close_consumer(self._consumer)
+        self._consumer.close()
 
     def follow(self, *topics: str, partitions: Iterable[int] | None = None) -> None:
         """Read these topics from their beginnings, in place of whatever was being read."""
@@ -88,9 +48,7 @@ class Reader(Client):
             yield [record for record in records if record.offset < end]
 
     def poll(self, seconds: float, most: int = 10_000) -> list[Received]:
-        with translated("read"):
-            batches = self._consumer.poll(seconds * 1000, most)
-        return [record for records in batches.values() for record in records]
+        return self._consumer.poll(seconds, most)
 
     def unfinished(self) -> list[Place]:
         """The partitions not yet read as far as they reached when last asked.
@@ -98,18 +56,11 @@ class Reader(Client):
         Judged by position: markers and aborted records take up offsets, so an empty poll, or the
         last record's offset, proves nothing.
         """
-        return [place for place, end in self._ends.items() if self._position(place) < end]
-
-    def _position(self, place: Place) -> int:
-        with translated("read"):
-            return int(self._consumer.position(TopicPartition(*place), timeout_ms=0) or 0)
+        return [place for place, end in self._ends.items() if self._consumer.position(place) < end]
 
     def _assign(self, starts: Mapping[Place, int], ends: dict[Place, int]) -> None:
         self._ends = ends
-        with translated("read"):
-            self._consumer.assign([TopicPartition(*place) for place in starts])
-            for place, offset in starts.items():
-                self._consumer.seek(TopicPartition(*place), offset)
+        self._consumer.assign(starts)
 
     def _batches(self) -> Iterator[list[Received]]:
         last_heard = time.monotonic()

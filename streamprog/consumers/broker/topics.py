@@ -1,10 +1,7 @@
 """Creating a fleet's topics, and checking those that exist."""
 
-from typing import Any
-
-from kafka import errors
-
-from streamprog.consumers.broker.cluster import Cluster, TopicInfo
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.interface import NewTopic, TopicInfo
 from streamprog.errors import InputError
 
 DEFAULT_PARTITIONS = 12
@@ -79,18 +76,5 @@ def _check_cleanup(cluster: Cluster, compacted: set[str]) -> None:
 
 
 def _create(cluster: Cluster, plans: dict[str, tuple[int, dict[str, str]]]) -> None:
-    copies = cluster.options.replication_factor or -1
-    request = {
-        topic: {"num_partitions": partitions, "replication_factor": copies, "configs": settings}
-        for topic, (partitions, settings) in plans.items()
-    }
-
-    def create(admin: Any) -> None:
-        for topic in admin.create_topics(request, raise_errors=False)["topics"]:
-            error = errors.for_code(topic["error_code"])
-            # Workers that start together race to create the same topics.
-            if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-                raise error(f"{topic['name']}: {topic.get('error_message')}")
-        admin.wait_for_topics(list(request))
-
-    cluster.ask("create the topics", create)
+    copies = cluster.options.replication_factor
+    cluster.create({t: NewTopic(count, copies, given) for t, (count, given) in plans.items()})

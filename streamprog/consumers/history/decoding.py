@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from streamprog.consumers.broker.reader import Received
+from streamprog.consumers.broker.interface import Received
 from streamprog.formats.messages.decoder import OWN_HEADER, Decoded, Decoder
 from streamprog.readings.frame import OFFSET
 

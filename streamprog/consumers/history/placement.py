@@ -10,8 +10,8 @@ from typing import NamedTuple
 import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.partitioners import PARTITIONERS
-from streamprog.consumers.broker.producer import Record
 from streamprog.consumers.broker.reader import Reader
 from streamprog.errors import InputError
 from streamprog.formats.config.kafka_options import Topics

@@ -4,16 +4,15 @@ from threading import Lock
 from typing import Self
 
 from streamprog import __version__
-from streamprog.consumers.broker.cluster import Client, Cluster
-from streamprog.consumers.broker.producer import Producer, Record
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.interface import Client, Record
+from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.registry.version_log import Entry, How, Promotion, Version, VersionLog
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import write_record
-
-_LARGEST_MODEL_BYTES = 8 << 20
 
 
 class Registry(Client):
@@ -90,7 +89,7 @@ class Registry(Client):
         return Record(self._topic, entry.key().encode(), write_record(**entry.model_dump()), 0)
 
     def write(self, *records: Record) -> None:
-        with Producer(self._cluster, max_request_size=_LARGEST_MODEL_BYTES) as producer:
+        with Producer(self._cluster) as producer:
             producer.send(records)
         self.refresh()
 

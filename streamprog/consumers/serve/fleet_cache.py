@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from streamprog.consumers.broker.reader import Received
+from streamprog.consumers.broker.interface import Received
 from streamprog.consumers.serve.estimate_history import EstimateHistory
 from streamprog.engine.fleet import Fleet
 from streamprog.formats.config.kafka_options import Topics

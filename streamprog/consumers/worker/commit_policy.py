@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from streamprog.consumers.broker.producer import Record
+from streamprog.consumers.broker.interface import Record
 
 MOST_RECORDS = 20_000
 MOST_BYTES = 16 << 20

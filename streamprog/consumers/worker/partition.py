@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.consumers.broker.producer import Record
+from streamprog.consumers.broker.interface import Record
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.state.unit_states import Life

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.consumers.broker.producer import Record
+from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.history.decoding import Control
 from streamprog.consumers.history.partition_history import request_of, with_requests
 from streamprog.consumers.history.placement import FirstSeen, first_seen_record, first_timestamps

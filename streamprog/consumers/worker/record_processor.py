@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from streamprog.consumers.broker.reader import Received
+from streamprog.consumers.broker.interface import Received
 from streamprog.consumers.history.decoding import Control, decode_records
 from streamprog.consumers.logs import Throttle
 from streamprog.consumers.worker.partition import Partition

@@ -2,7 +2,8 @@
 
 import logging
 
-from streamprog.consumers.broker.cluster import Cluster, TopicInfo
+from streamprog.consumers.broker.cluster import Cluster
+from streamprog.consumers.broker.interface import TopicInfo
 from streamprog.consumers.broker.topics import refuse_other_partition_count
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.refit_hooks import RefitHooks

@@ -9,9 +9,8 @@ from uuid import uuid4
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.member import Member
+from streamprog.consumers.broker.interface import Received
 from streamprog.consumers.broker.producer import Transactions
-from streamprog.consumers.broker.reader import Received
 from streamprog.consumers.broker.topics import ensure_topics, refuse_other_partition_count
 from streamprog.consumers.history.stored import StateReader
 from streamprog.consumers.worker.commit_policy import CommitPolicy
@@ -52,7 +51,7 @@ class Session:
         self._transactions = clients.enter_context(Transactions(cluster, identity))
         self._hooks.connected(self._view.metrics)
         self._split_units = clients.enter_context(closing(SplitUnitDetector(cluster)))
-        self._member = clients.enter_context(closing(Member(cluster)))
+        self._member = clients.enter_context(cluster.join())
         self._processor = RecordProcessor(context.config)
         self._restorer = Restorer(
             context.config, cluster, self._layout, self._hooks, context.accept_gap

@@ -6,7 +6,8 @@ import pytest
 from kafka import TopicPartition
 
 from streamprog.consumers.admin.publish import table_messages
-from streamprog.consumers.broker.producer import Producer, Record, own_message
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer, own_message
 from streamprog.consumers.history.partition_history import open_archive, unit_history
 from streamprog.evaluation.train_fleet import simulate_train_fleet
 from streamprog.fitting.fit import fit_readings
@@ -256,7 +257,7 @@ def test_no_unit_is_rebuilt_from_part_of_its_history_unless_that_is_accepted(
         fleet.settle()
         worker.stop()
         expired = {TopicPartition(fleet.topics.readings, 0): 2}
-        fleet.cluster.ask("expire", lambda admin: admin.delete_records(expired))
+        fleet.ask(lambda admin: admin.delete_records(expired))
         assert "has no archive" in run_cli("rebuild", fleet.path, "--unit", "a").err
 
         fleet.path.write_text(fleet.path.read_text() + ARCHIVE)

@@ -6,7 +6,6 @@ If a new version of the client fails the first half of a test, that guard can go
 import runpy
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pytest
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
@@ -14,8 +13,8 @@ from kafka.admin import ConfigResource
 from kafka.consumer.fetcher import Fetcher
 
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.member import Member
-from streamprog.consumers.broker.producer import Record, Transactions
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.errors import InputError
 from tests.support.workers import QUICK_CLIENT, Deployment, reading, wait_for
@@ -31,7 +30,7 @@ def deployment(broker, tmp_path):
 
 
 def bare_producer(deployment):
-    producer = deployment.cluster.open(KafkaProducer, transactional_id=deployment.folder.name)
+    producer = deployment.open(KafkaProducer, transactional_id=deployment.folder.name)
     deployment.callback(producer.close, 5)
     producer.init_transactions()
     return producer
@@ -42,7 +41,7 @@ def transactions(deployment):
 
 
 def joined(deployment):
-    member = deployment.enter_context(closing(Member(deployment.cluster)))
+    member = deployment.enter_context(deployment.cluster.join())
     wait_for(lambda: member.poll(0, 1) or member.identity, "the group")
     return member
 
@@ -82,7 +81,7 @@ def test_a_a_transaction_that_timed_out_is_not_taken_for_committed(deployment):
     guarded._timeout = 120
 
     def records():
-        time_out(guarded._producer)
+        time_out(guarded._sender._client)
         yield Record(topic, b"k", b"last", 0)
 
     with pytest.raises(BrokerError, match="InvalidProducerEpoch"):
@@ -133,7 +132,7 @@ def test_d_state_restores_after_the_cleaner_has_emptied_markers(broker, tmp_path
         ensure_topics(deployment.cluster)
         state = deployment.topics.state
         resource = ConfigResource("topic", state, eager)
-        deployment.cluster.ask("alter", lambda admin: admin.alter_configs([resource]))
+        deployment.ask(lambda admin: admin.alter_configs([resource]))
         first = deployment.start()
         for message in (reading("a", t, t) for t in range(4)):
             deployment.send(message)
@@ -170,12 +169,12 @@ def test_d_state_restores_after_the_cleaner_has_emptied_markers(broker, tmp_path
 
 
 def test_e_work_between_polls_does_not_undo_a_join(deployment):
-    member = deployment.enter_context(closing(Member(deployment.cluster)))
+    member = deployment.enter_context(deployment.cluster.join())
     wait_for(lambda: member.poll(0, 1) or member.identity, "the group")
     assert member.identity.generation_id <= 2
 
     group = f"{deployment.folder.name}.bare"
-    with deployment.cluster.open(KafkaConsumer, group_id=group) as bare:
+    with deployment.open(KafkaConsumer, group_id=group) as bare:
         bare.subscribe([deployment.topics.readings])
         wait_for(lambda: bare.poll(0) or bare.group_metadata().generation_id > 3, "the rejoins")
         assert not bare.assignment()
@@ -187,7 +186,7 @@ def test_f_a_commit_gives_up_on_a_frozen_broker(own_broker, tmp_path):
         ensure_topics(deployment.cluster)
         identity, topic = joined(deployment).identity, deployment.topics.alerts
         guarded = deployment.enter_context(Transactions(deployment.cluster, f"{topic}.guarded"))
-        bare = deployment.cluster.open(
+        bare = deployment.open(
             KafkaProducer, transactional_id=f"{topic}.bare", transaction_timeout_ms=60_000
         )
         deployment.callback(bare.close, 5)
@@ -207,13 +206,13 @@ def test_f_a_commit_gives_up_on_a_frozen_broker(own_broker, tmp_path):
 
 def test_g_a_join_begun_for_new_metadata_is_seen_through(deployment):
     group, topic = f"{deployment.folder.name}.bare", deployment.topics.readings
-    bare = deployment.enter_context(deployment.cluster.open(KafkaConsumer, group_id=group))
+    bare = deployment.enter_context(deployment.open(KafkaConsumer, group_id=group))
     bare.subscribe([topic])
     bare.topics()
     wait_for(lambda: bare.poll(1000) or len(bare.assignment()) == 2)
     member, generation = joined(deployment), bare.group_metadata().generation_id
     member.take_assignment()
-    deployment.cluster.ask("grow", lambda admin: admin.create_partitions({topic: 3}))
+    deployment.ask(lambda admin: admin.create_partitions({topic: 3}))
     for consumer in (bare, member._consumer):
         wait_for(lambda c=consumer: c.topics() and len(c.partitions_for_topic(topic)) == 3)
         consumer.poll(0)

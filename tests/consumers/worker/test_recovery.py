@@ -4,10 +4,11 @@ import copy
 import threading
 
 import pytest
-from kafka import TopicPartition
+from kafka import KafkaProducer, TopicPartition
 
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.producer import Producer, Record, Transactions
+from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.producer import Producer, Transactions
 from streamprog.consumers.worker import commit_policy
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.errors import InputError
@@ -54,8 +55,7 @@ def test_a_commit_of_unknown_outcome_counts_once(stopped, monkeypatch, reached_t
         if reached_the_broker:
             commit(self, records, *rest)
         else:
-            self._producer.begin_transaction()
-            self.send(records)
+            self._sender.write(records, 60)
         raise BrokerError("the answer was lost")
 
     monkeypatch.setattr(Transactions, "commit", fail_once)
@@ -74,15 +74,19 @@ def test_a_worker_that_joins_during_a_restore_leaves_one_owner_a_unit(broker, tm
         deployment.settle()
         first.stop()
         # An open transaction on the state topic holds every restore up until it ends.
-        deployment.cluster.settings["transaction_timeout_ms"] = 600_000
-        blocker = deployment.enter_context(Transactions(deployment.cluster, deployment.folder.name))
-        blocker._producer.begin_transaction()
-        blocker.send(Record(deployment.topics.state, b"unit/u0", b"aborted", n) for n in (0, 1))
+        blocker = deployment.open(
+            KafkaProducer, transactional_id=deployment.folder.name, transaction_timeout_ms=600_000
+        )
+        deployment.callback(blocker.close, 5)
+        blocker.init_transactions()
+        blocker.begin_transaction()
+        for number in (0, 1):
+            blocker.send(deployment.topics.state, b"aborted", b"unit/u0", partition=number).get(60)
         deployment.send(*fleet_readings(8, range(5, 10)))
 
         def members():
             group = deployment.config.kafka.group
-            found = deployment.cluster.ask("describe", lambda a: a.describe_groups([group]))[group]
+            found = deployment.ask(lambda a: a.describe_groups([group]))[group]
             return len(found["members"]) if found["group_state"] == "Stable" else 0
 
         workers = []
@@ -92,7 +96,7 @@ def test_a_worker_that_joins_during_a_restore_leaves_one_owner_a_unit(broker, tm
         assert [worker.get("/readyz")[0] for worker in workers] == [503, 503]
         assert [worker.get("/healthz")[0] for worker in workers] == [200, 200]
 
-        blocker._producer.abort_transaction()
+        blocker.abort_transaction()
         deployment.settle()
         assert counts(deployment) == {f"u{unit}": 10 for unit in range(8)}
         shown = [w.wait_until_ready().get("/metrics")[1] for w in workers]
@@ -159,7 +163,7 @@ def test_a_backlog_is_committed_in_capped_transactions(broker, tmp_path, monkeyp
 def test_expired_input_stops_the_worker_until_the_gap_is_accepted(stopped):
     stopped.send(*fleet_readings(1, range(5, 25)))
     expired = {TopicPartition(stopped.topics.readings, 0): 20}
-    stopped.cluster.ask("expire", lambda admin: admin.delete_records(expired))
+    stopped.ask(lambda admin: admin.delete_records(expired))
     refused = run_cli("run", stopped.path)
     assert refused.code == 2
     assert "offsets 5 to 19 expired" in refused.err
@@ -186,7 +190,7 @@ def test_another_topic_is_not_read_from_the_old_offset(stopped, monkeypatch):
 
 def test_a_changed_partition_count_is_refused_running_and_at_start(stopped):
     running = stopped.start().wait_until_ready()
-    stopped.cluster.ask("grow", lambda a: a.create_partitions({stopped.topics.readings: 3}))
+    stopped.ask(lambda a: a.create_partitions({stopped.topics.readings: 3}))
     for error in (running.refusal(), stopped.start().refusal()):
         assert isinstance(error, InputError)
         assert "has 3 partitions" in str(error)
@@ -196,7 +200,7 @@ def test_a_changed_partition_count_is_refused_running_and_at_start(stopped):
 def test_a_state_topic_that_would_expire_is_refused(broker, tmp_path):
     with Deployment(tmp_path, broker) as deployment:
         topic = {deployment.topics.state: {"num_partitions": 2}}
-        deployment.cluster.ask("make", lambda a: a.create_topics(topic, wait_for_metadata=True))
+        deployment.ask(lambda a: a.create_topics(topic, wait_for_metadata=True))
         assert "Set cleanup.policy=compact" in str(deployment.start().refusal())
 
 

@@ -4,36 +4,29 @@ from collections.abc import Collection
 from typing import Any
 
 from kafka import ConsumerRebalanceListener, TopicPartition
-from kafka.coordinator.assignors.range import RangePartitionAssignor
 
-from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.failures import BrokerError, translated, within
-from streamprog.consumers.broker.reader import Received, close_consumer, open_consumer
+from streamprog.consumers.broker.failures import BrokerError
+from streamprog.consumers.broker.interface import Member, Received
+from streamprog.consumers.broker.kafka_python.consumer import close_consumer
+from streamprog.consumers.broker.kafka_python.errors import call, translated
 
 _JOINING_POLL_SECONDS = 2.0
 
 
-class Member(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Partitions arrive paused, and stay so until `set_paused` resumes them."""
-
-    def __init__(self, cluster: Cluster) -> None:
-        self.identity: Any = None
-        """The member id and generation that a commit must carry; None during a rebalance."""
-        self._topic = cluster.topics.readings
-        self._timeout = cluster.timeout
+class PythonMember(Member, ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(self, client: Any, topic: str, timeout: float) -> None:
+        self._consumer, self._topic, self._timeout = client, topic, timeout
+        self._identity: Any = None
         self._assigned: set[int] | None = None
         self._resumed: set[int] = set()
         self._previous: Any = None
         self._missed_none = False
-        self._consumer = open_consumer(
-            cluster,
-            group_id=cluster.options.group,
-            auto_offset_reset="none",
-            # Eager, since only then does every generation reach `on_partitions_assigned`.
-            partition_assignment_strategy=(RangePartitionAssignor,),
-        )
         self._consumer.subscribe([self._topic], listener=self)
         self._knows_topic = False
+
+    @property
+    def identity(self) -> object | None:
+        return self._identity  # type: ignore[no-any-return]
 
     def close(self) -> None:
         close_consumer(self._consumer)
@@ -42,22 +35,17 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         with translated("read the readings"):
             if not self._knows_topic:
                 self._learn_partitions()
-            batches = self._consumer.poll(seconds * 1000, most) if self.identity else {}
+            batches = self._consumer.poll(seconds * 1000, most) if self._identity else {}
             # Guard E: a join that completes while nobody polls is thrown away and done again.
-            if self.identity is None:
+            if self._identity is None:
                 self._consumer._coordinator.poll(timeout_ms=_JOINING_POLL_SECONDS * 1000)
         return {place.partition: records for place, records in batches.items()}
 
     def take_assignment(self) -> tuple[set[int], bool] | None:
-        """Once after each rebalance: our partitions, and whether we missed no generation.
-
-        If we missed none, nobody else can have owned a partition that we held and still hold.
-        """
         assigned, self._assigned = self._assigned, None
         return None if assigned is None else (assigned, self._missed_none)
 
     def set_paused(self, partition: int, offset: int, *, paused: bool) -> None:
-        """Pause or resume the partition and seek to `offset`, unless it is so already."""
         place = TopicPartition(self._topic, partition)
         if paused == (partition in self._resumed):
             self._consumer.seek(place, offset)
@@ -65,7 +53,6 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             self._resumed ^= {partition}
 
     def position(self, partition: int) -> int | None:
-        """The next offset to poll, beyond any transaction markers and aborted records."""
         if partition not in self._resumed:
             return None
         with translated("read the readings"):
@@ -80,21 +67,19 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
     def _learn_partitions(self) -> None:
         """A group leader without the topic's metadata would assign nothing, and rebalance again."""
         doing = "look up the readings topic"
-        if not within(
-            self._timeout, doing, lambda: self._consumer.partitions_for_topic(self._topic)
-        ):
+        if not call(self._timeout, doing, lambda: self._consumer.partitions_for_topic(self._topic)):
             raise BrokerError(f"cannot {doing}")
         self._knows_topic = True
 
     # The client calls these on its network thread, while `poll` waits. They must not block.
 
     def on_partitions_revoked(self, _: Collection[Any]) -> None:
-        self.identity = None
+        self._identity = None
         # Guard G: a join begun for new metadata is abandoned for good if its poll times out.
         self._consumer._coordinator.request_rejoin()
 
     def on_partitions_lost(self, _: Collection[Any]) -> None:
-        self.identity = self._previous = None
+        self._identity = self._previous = None
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         self._resumed = set()
@@ -109,5 +94,5 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             and before is not None
             and (now.member_id, now.generation_id) == (before.member_id, before.generation_id + 1)
         )
-        self.identity = self._previous = now
+        self._identity = self._previous = now
         self._assigned = {place.partition for place in assigned}
