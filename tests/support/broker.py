@@ -19,56 +19,79 @@ from pathlib import Path
 import pytest
 
 VERSION = "4.2.0"
-JARS = Path(__file__).parents[2] / ".tools" / f"kafka-{VERSION}"
 USER, PASSWORD = "worker", "test-only-s3cret"
+LIMITED_USER = "limited"
+"""Logs in by PLAIN with the same password, and has only the rights that a test grants."""
 
 _SETTINGS = """\
+listeners=PLAINTEXT://{plain},SASL_SSL://{secure},SSL://{mutual},CONTROLLER://{controller}
+advertised.listeners=PLAINTEXT://{plain},SASL_SSL://{secure},SSL://{mutual}
 process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@127.0.0.1:{controller}
-listeners=PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{secure},\
-CONTROLLER://127.0.0.1:{controller}
-advertised.listeners=PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{secure}
 controller.listener.names=CONTROLLER
 inter.broker.listener.name=PLAINTEXT
-listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL
-sasl.enabled.mechanisms=SCRAM-SHA-512
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL
+sasl.enabled.mechanisms=SCRAM-SHA-512,PLAIN,OAUTHBEARER
 listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config=\
 org.apache.kafka.common.security.scram.ScramLoginModule required;
+listener.name.sasl_ssl.plain.sasl.jaas.config=\
+org.apache.kafka.common.security.plain.PlainLoginModule required user_{limited}="{password}";
+listener.name.sasl_ssl.oauthbearer.sasl.jaas.config=\
+org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required \
+unsecuredLoginStringClaim_sub="broker";
+listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms=3600000
+listener.name.ssl.ssl.client.auth=required
 ssl.keystore.type=PEM
 ssl.keystore.location={folder}/keystore.pem
-log.dirs={folder}/data
+ssl.truststore.type=PEM
+ssl.truststore.location={folder}/certificate.pem
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+super.users=User:ANONYMOUS;User:{user};User:CN=broker
+"""
+COMMON_SETTINGS = """\
 auto.create.topics.enable=false
-offsets.topic.replication.factor=1
-offsets.topic.num.partitions=1
-transaction.state.log.replication.factor=1
-transaction.state.log.min.isr=1
-transaction.state.log.num.partitions=1
+offsets.topic.replication.factor={copies}
+offsets.topic.num.partitions={copies}
+transaction.state.log.replication.factor={copies}
+transaction.state.log.min.isr={in_sync}
+transaction.state.log.num.partitions={copies}
+log.cleaner.dedupe.buffer.size=16777216
+log.index.size.max.bytes=262144
+"""
+QUICK_TIMERS = """\
 transaction.abort.timed.out.transaction.cleanup.interval.ms=500
 group.initial.rebalance.delay.ms=0
 group.min.session.timeout.ms=1000
 log.cleaner.backoff.ms=500
-log.cleaner.dedupe.buffer.size=16777216
-log.index.size.max.bytes=262144
 """
+CLUSTER_ID = "c3RyZWFtcHJvZy10ZXN0cw"
 
 
-def missing_tools():
-    needed = ["java", "openssl", *([] if JARS.is_dir() else ["mvn"])]
+def jars(version=VERSION):
+    return Path(__file__).parents[2] / ".tools" / f"kafka-{version}"
+
+
+def missing_tools(version=VERSION):
+    needed = ["java", "openssl", *([] if jars(version).is_dir() else ["mvn"])]
     return [tool for tool in needed if not shutil.which(tool)]
 
 
-def fetch_jars():
+def skip_without_tools(version=VERSION):
+    if missing := missing_tools(version):
+        pytest.skip(f"a real Kafka broker needs {' and '.join(missing)} on the PATH")
+
+
+def fetch_jars(version=VERSION):
     """Maven takes them from wherever its own settings point."""
-    if JARS.is_dir():
+    folder = jars(version)
+    if folder.is_dir():
         return
-    JARS.parent.mkdir(exist_ok=True)
-    partial = Path(tempfile.mkdtemp(dir=JARS.parent))
+    folder.parent.mkdir(exist_ok=True)
+    partial = Path(tempfile.mkdtemp(dir=folder.parent))
     pom = Path(__file__).with_name("broker-pom.xml")
-    options = f"-B -q -Dkafka.version={VERSION} -DincludeScope=runtime".split()
-    _run("mvn", "-f", pom, *options, f"-DoutputDirectory={partial}", "dependency:copy-dependencies")
+    options = f"-B -q -Dkafka.version={version} -DincludeScope=runtime".split()
+    run("mvn", "-f", pom, *options, f"-DoutputDirectory={partial}", "dependency:copy-dependencies")
     with suppress(OSError):  # Another test process got there first.
-        partial.rename(JARS)
+        partial.rename(folder)
 
 
 def free_ports(count):
@@ -79,57 +102,38 @@ def free_ports(count):
         return [server.getsockname()[1] for server in servers]
 
 
-def _run(*command):
+def run(*command):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout}{done.stderr}")
 
 
-def _java(*arguments):
-    options = ["-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dlog4j2.level=INFO"]
-    return ["java", *options, "-cp", f"{JARS}/*", *map(str, arguments)]
+def java(*arguments, version=VERSION, heap="768m"):
+    options = [f"-Xmx{heap}", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dlog4j2.level=INFO"]
+    return ["java", *options, "-cp", f"{jars(version)}/*", *map(str, arguments)]
 
 
-class Broker:
-    """One KRaft node with a plain listener, and one for SASL/SCRAM over TLS."""
+class JavaServer:
+    """It has started once its log has the words `started`."""
 
-    def __init__(self, folder, port=None):
-        plain, secure, controller = free_ports(3)
-        self.address = f"127.0.0.1:{port or plain}"
-        self.secure_address = f"127.0.0.1:{secure}"
-        self.certificate = folder / "certificate.pem"
-        self.log = folder / "broker.log"
+    def __init__(self, command, log, started="Kafka Server started"):
+        self._command, self.log, self._started = command, log, started
         self.process = None
-        self._settings = folder / "server.properties"
-        self._settings.write_text(
-            _SETTINGS.format(
-                plain=port or plain, secure=secure, controller=controller, folder=folder
-            )
-        )
-        self._make_certificate(folder)
-        user = f"SCRAM-SHA-512=[name={USER},password={PASSWORD}]"
-        cluster = "c3RyZWFtcHJvZy10ZXN0cw"
-        format_ = ["format", "-t", cluster, "-c", self._settings, "--add-scram", user]
-        _run(*_java("kafka.tools.StorageTool", *format_))
-
-    def _make_certificate(self, folder):
-        key = folder / "key.pem"
-        _run(
-            "openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=broker",
-            "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", self.certificate,
-        )  # fmt: skip
-        (folder / "keystore.pem").write_text(key.read_text() + self.certificate.read_text())
 
     def start(self):
+        self.launch()
+        self.wait_until_started()
+
+    def launch(self):
         with self.log.open("w") as log:
-            self.process = subprocess.Popen(
-                _java("kafka.Kafka", self._settings), stdout=log, stderr=subprocess.STDOUT
-            )
+            self.process = subprocess.Popen(self._command, stdout=log, stderr=subprocess.STDOUT)
+
+    def wait_until_started(self):
         deadline = time.monotonic() + 240
-        while "Kafka Server started" not in (said := self.log.read_text(errors="replace")):
+        while self._started not in (said := self.log.read_text(errors="replace")):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
-                raise RuntimeError(f"the broker did not start:\n{said[-4000:]}")
+                raise RuntimeError(f"the server did not start:\n{said[-4000:]}")
             time.sleep(0.2)
 
     def stop(self):
@@ -140,6 +144,44 @@ class Broker:
         if self.process:
             self.process.kill()
             self.process.wait()
+
+
+class Broker(JavaServer):
+    """One KRaft node with ACLs, and three listeners: plain, SASL over TLS, and mutual TLS.
+
+    Its own certificate and key also serve a client for mutual TLS.
+    """
+
+    def __init__(self, folder, port=None):
+        plain, secure, mutual, controller = (f"127.0.0.1:{free}" for free in free_ports(4))
+        self.address = f"127.0.0.1:{port}" if port else plain
+        self.secure_address, self.mutual_address = secure, mutual
+        self.certificate, self.key = make_certificate(folder)
+        (folder / "keystore.pem").write_text(self.key.read_text() + self.certificate.read_text())
+        settings = folder / "server.properties"
+        settings.write_text(
+            _SETTINGS.format(
+                plain=self.address, secure=secure, mutual=mutual, controller=controller,
+                folder=folder, user=USER, limited=LIMITED_USER, password=PASSWORD,
+            )
+            + f"node.id=1\ncontroller.quorum.voters=1@{controller}\nlog.dirs={folder}/data\n"
+            + COMMON_SETTINGS.format(copies=1, in_sync=1)
+            + QUICK_TIMERS
+        )  # fmt: skip
+        user = f"SCRAM-SHA-512=[name={USER},password={PASSWORD}]"
+        format_ = ["format", "-t", CLUSTER_ID, "-c", settings, "--add-scram", user]
+        run(*java("kafka.tools.StorageTool", *format_))
+        super().__init__(java("kafka.Kafka", settings), folder / "broker.log")
+
+
+def make_certificate(folder):
+    """Self-signed, and without the key usage that strict checkers ask of an authority."""
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
+    run(
+        "openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=broker",
+        "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate,
+    )  # fmt: skip
+    return certificate, key
 
 
 @contextmanager
@@ -157,8 +199,7 @@ def running_broker(port=None):
 @pytest.fixture(scope="session")
 def own_broker():
     """A Broker that belongs to this test run, so that a test may restart it."""
-    if missing := missing_tools():
-        pytest.skip(f"a real Kafka broker needs {' and '.join(missing)} on the PATH")
+    skip_without_tools()
     with running_broker() as started:
         yield started
 

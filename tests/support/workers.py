@@ -237,6 +237,11 @@ class Deployment(ExitStack):
             self._admin = None
             raise
 
+    def ask_again(self, question):
+        """The same, but None if the broker fails, for a caller that waits."""
+        with suppress(BrokerError):
+            return self.ask(question)
+
     def write_model(self, model):
         document = model if isinstance(model, dict) else model.to_dict()
         (self.folder / "model.json").write_text(json.dumps(document))
@@ -280,11 +285,8 @@ class Deployment(ExitStack):
     def committed_offsets(self):
         group = self.config.kafka.group
 
-        def ask():
-            with suppress(BrokerError):  # The coordinator of a new broker takes a moment.
-                return self.ask(lambda a: a.list_group_offsets(group))
-
-        found = wait_for(ask, "the group's coordinator")
+        # The coordinator of a new broker takes a moment.
+        found = wait_for(lambda: self.ask_again(lambda a: a.list_group_offsets(group)), "offsets")
         return {place.partition: entry.offset for place, entry in found[group].items()}
 
     def settle(self):
