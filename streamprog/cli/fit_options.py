@@ -18,6 +18,14 @@ _FLAGS: Flags = {
     "threshold_sd": (list[float], "--threshold-sd SD", "How the threshold varies by unit."),
     "direction": (list[str], "--direction up|down", "Which way wear moves each signal."),
     "covariate": (str, "--covariate NAME", "A column, such as load, that drives the wear."),
+    "attributes": (
+        list[str],
+        "--attribute NAME",
+        "A column, such as make, that is fixed for a life.",
+    ),
+    "settings": (list[str], "--setting NAME", "A column, such as speed, that moves the signals."),
+    "reference": (list[str], "--reference NAME=VALUE", "The settings that levels refer to."),
+    "peers": (str, "--peers LABEL", "Compare each unit with those that share this label."),
     "time_scale": (str, "--time-scale SHAPE", "linear, exp, power, or auto (the default)."),
     "run_to_failure": (bool, "--run-to-failure/--no-run-to-failure", "Every life ends in failure."),
     "onset": (bool, "--onset/--no-onset", "Units are healthy before they degrade."),
@@ -38,7 +46,7 @@ def _as_choices(given: dict[str, Any]) -> dict[str, Any]:
     """The flags as keyword arguments of `streamprog.fit`."""
     if "start_level" in given:
         given["start"] = {"time": 0.0, "level": given.pop("start_level")}
-    for name, flag in (("fixed", "--fix"), ("options", "--option")):
+    for name, flag in (("fixed", "--fix"), ("options", "--option"), ("reference", "--reference")):
         if name in given:
             given[name] = dict(_assignment(flag, text) for text in given[name])
     return given

@@ -9,8 +9,8 @@ import polars as pl
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alerting import Alerting
+from streamprog.engine.loop.admission import Admitted, admitted
 from streamprog.engine.loop.batch import Batch
-from streamprog.engine.loop.reorder import reordered
 from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.model import Model
 from streamprog.engine.state import layout as at
@@ -18,6 +18,7 @@ from streamprog.engine.state.layout import ENTRY, HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import Life, UnitStates, flagged
 from streamprog.engine.unit_estimates import UnitEstimates
+from streamprog.readings.frame import FINDINGS
 
 
 class OutputRequest(NamedTuple):
@@ -36,7 +37,7 @@ class BatchResult(NamedTuple):
     alerts: list[AlertEvent]
     lives: list[Life]
     estimates: pl.DataFrame | None
-    """With details, for each row that changed a unit; `row` is its index in the batch."""
+    """With details, for each row that changed a unit; `row` is its index in the batch, or -1."""
     errors: Floats | None
     """The standardised prediction error of each row; NaN where there is none."""
     warnings: list[str]
@@ -44,6 +45,8 @@ class BatchResult(NamedTuple):
     """For each estimate, the RUL at the probabilities asked for."""
     late: Bools | None = None
     """With `errors`: the rows that marked their unit for a rebuild."""
+    shared: Floats | None = None
+    """With `errors`: what each row's peers shared in each signal, if the model has peers."""
 
 
 class BatchUpdate:
@@ -61,68 +64,97 @@ class BatchUpdate:
     def run(self, batch: Batch, window: float | None, wanted: OutputRequest) -> BatchResult:
         loop, store = self._loop, self._store
         slots = store.admit(batch.names)
-        labels = _carry_labels(store, slots, batch.labels)
-        errors = np.full(batch.size, math.nan) if wanted.errors else None
-        late = np.zeros(batch.size, np.bool_) if wanted.errors else None
+        earlier_labels, labels = _carry_labels(store, slots, batch.labels)
+        # The last place takes what belongs to readings of earlier batches.
+        errors, late = np.full(batch.size + 1, math.nan), np.zeros(batch.size + 1, np.bool_)
+        signals = loop.layout.peer_at - loop.layout.shared_at if wanted.errors else 0
+        shared = np.full((batch.size + 1, signals), math.nan)
         estimating = wanted.estimates is not False
         traced = estimating or wanted.errors or bool(self._alerting.rules)
-        for part in loop.chunks(batch.size):
-            sources, entries = np.arange(part.start, part.stop), batch.entries(part)
-            if window:
-                seconds_in_unit = loop.plan["seconds_in_unit"]
-                causes, entries = reordered(store, slots[part], entries, window, seconds_in_unit)
-                sources = sources[causes]
-            trace = loop.run(store, slots[sources], entries, traced=traced)
+        for part in admitted(batch, slots, store, loop, window):
+            trace = loop.run(store, part.slots, part.entries, traced=traced)
+            if not (traced or len(trace.ended)):
+                continue
+            own_labels = _labels_of(part, store, slots, earlier_labels, labels)
             if len(trace.ended):
-                self._end_lives(trace.ended, slots[sources], entries, labels[sources])
-            if errors is not None and late is not None:
-                errors[sources] = trace.notes[:, 1]
-                late[sources[trace.notes[:, 2] != 0]] = True
+                self._end_lives(trace.ended, part, own_labels, batch.findings)
+            if wanted.errors:
+                is_reading = part.entries[:, ENTRY.event] == 0 if signals else slice(None)
+                errors[part.sources[is_reading]] = trace.notes[is_reading, 1]
+                late[part.sources[trace.notes[:, 2] != 0]] = True
+                shared[part.sources[is_reading]] = part.entries[is_reading, batch.width - signals :]
             if len(trace.snapshots) and (estimating or self._alerting.rules):
                 outcomes = trace.notes[:, 0].astype(np.int64)
                 noted = outcomes & ~at.SAW_UNIT != 0
-                sources, unit_estimates = (
-                    sources[noted],
-                    UnitEstimates(self._model, trace.snapshots),
-                )
+                units, own_labels = part.slots[noted], own_labels[noted]
                 if self._alerting.rules:
-                    arguments = (slots[sources], unit_estimates, outcomes[noted], labels[sources])
-                    self._alerts += self._alerting.check(store, *arguments)
+                    now = UnitEstimates(self._model, trace.snapshots)
+                    self._alerts += self._alerting.check(
+                        store, units, now, outcomes[noted], own_labels
+                    )
                 if estimating:
-                    self._estimate(trace.snapshots, sources, slots, labels, wanted)
+                    self._estimate(trace.snapshots, part.sources[noted], units, own_labels, wanted)
         if estimating and not self._estimates:
-            self._estimate(store.rows[:0], slots[:0], slots, labels, wanted)
-        estimates = pl.concat(self._estimates) if estimating else None
-        quantiles = np.concatenate(self._quantiles) if self._quantiles else None
-        warnings = loop.take_warnings(store)
-        return BatchResult(self._alerts, self._lives, estimates, errors, warnings, quantiles, late)
+            self._estimate(store.rows[:0], slots[:0], slots[:0], labels[:0], wanted)
+        result = BatchResult(
+            self._alerts,
+            self._lives,
+            pl.concat(self._estimates) if estimating else None,
+            None,
+            [
+                *loop.take_warnings(store),
+                *_finding_warnings(batch),
+                *self._peer_warnings(batch, slots),
+            ],
+            np.concatenate(self._quantiles) if self._quantiles else None,
+        )
+        if wanted.errors:
+            return result._replace(errors=errors[:-1], late=late[:-1], shared=shared[:-1])
+        return result
 
     def _estimate(
         self, snapshots: Floats, sources: Ints, slots: Ints, labels: Any, wanted: OutputRequest
     ) -> None:
         kept = ~flagged(snapshots, at.RETIRED)
         if not isinstance(wanted.estimates, bool):
-            kept &= np.asarray(wanted.estimates)[sources]
-        sources, unit_estimates = sources[kept], UnitEstimates(self._model, snapshots[kept])
-        frame = estimate_frame(
-            unit_estimates, self._store, slots[sources], labels[sources], wanted.horizon
-        )
-        self._estimates.append(frame.with_columns(row=sources))
+            kept &= np.asarray(wanted.estimates)[sources] & (sources >= 0)
+        now = UnitEstimates(self._model, snapshots[kept])
+        frame = estimate_frame(now, self._store, slots[kept], labels[kept], wanted.horizon)
+        self._estimates.append(frame.with_columns(row=sources[kept]))
         if wanted.probabilities is not None:
-            self._quantiles.append(unit_estimates.summary(wanted.probabilities, []).quantiles)
+            self._quantiles.append(now.summary(wanted.probabilities, []).quantiles)
 
-    def _end_lives(self, ended: Floats, slots: Ints, entries: Floats, labels: Any) -> None:
+    def _end_lives(
+        self, ended: Floats, part: Admitted, labels: Any, findings: dict[int, str]
+    ) -> None:
         rows, places, store = ended[:, :-1], ended[:, -1].astype(np.int64), self._store
-        extras = [{"labels": dict(zip(store.label_names, v, strict=True))} for v in labels[places]]
-        units, no_alerts = store.names.at(slots[places]), store.alerts[:1, :0]
+        units, no_alerts = store.names.at(part.slots[places]), store.alerts[:1, :0]
         for index, (unit, failed) in enumerate(zip(units, flagged(rows, at.FAILED), strict=True)):
-            row = rows[index : index + 1].copy()
+            row, place = rows[index : index + 1].copy(), places[index]
             row[0, HEADER.flags] = int(row[0, HEADER.flags]) & ~at.PARTIAL
-            states = UnitStates(self._model.structure, [unit], row, (), no_alerts, [extras[index]])
-            retired = entries[places[index], ENTRY.event] == at.RETIREMENT
+            extras = {"labels": dict(zip(store.label_names, labels[place], strict=True))}
+            states = UnitStates(self._model.structure, [unit], row, (), no_alerts, [extras])
+            retired = part.entries[place, ENTRY.event] == at.RETIREMENT
             cause = "failed" if failed else "retired" if retired else "replaced"
             failed_age = float(row[0, HEADER.failed_age]) if failed else None
-            self._lives.append(Life(unit, int(row[0, HEADER.life]), cause, states, failed_age))
+            said = findings.get(int(part.sources[place]))
+            life = Life(unit, int(row[0, HEADER.life]), cause, states, failed_age)
+            self._lives.append(life._replace(finding=said if said in FINDINGS else None))
+
+    def _peer_warnings(self, batch: Batch, slots: Ints) -> list[str]:
+        label, layout = self._model.preprocessor.peers, self._loop.layout
+        if not label or batch.is_compared:
+            return []
+        rows = self._store.rows
+        alone = slots[
+            np.isnan(rows[slots, layout.shared_at - 1]) & (rows[slots, HEADER.readings] > 0)
+        ]
+        if not len(alone):
+            return []
+        (unit,) = self._store.names.at(alone[:1])
+        return [
+            f'unit {unit!r} has no "{label}", so it is judged without its peers. Send that label.'
+        ]
 
 
 def estimate_frame(
@@ -135,9 +167,10 @@ def estimate_frame(
     return frame.hstack([pl.Series(name, values.tolist(), pl.String) for name, values in columns])
 
 
-def _carry_labels(store: UnitStore, slots: Ints, given: dict[str, pl.Series]) -> Any:
-    """Each row's labels: its own, or else the last that its unit had. The store keeps the last."""
+def _carry_labels(store: UnitStore, slots: Ints, given: dict[str, pl.Series]) -> tuple[Any, Any]:
+    """Each row's unit's labels before the batch, and as of that row. The store keeps the last."""
     labels = store.labels[slots] if store.label_names else np.empty((len(slots), 0), object)
+    earlier = labels.copy()
     for name, values in given.items():
         if values.null_count() < len(values):
             column = store.label_names.index(name)
@@ -148,4 +181,21 @@ def _carry_labels(store: UnitStore, slots: Ints, given: dict[str, pl.Series]) ->
             store.changed[slots[labels[:, column] != store.labels[slots, column]]] = True
             last = frame["slot"].is_last_distinct().to_numpy()
             store.labels[slots[last], column] = labels[last, column]
-    return labels
+    return earlier, labels
+
+
+def _labels_of(part: Admitted, store: UnitStore, slots: Ints, earlier: Any, labels: Any) -> Any:
+    """A reading that has waited since an earlier batch keeps the labels that it came with."""
+    own = labels[part.sources]
+    for place in np.flatnonzero(part.sources < 0) if store.label_names else ():
+        rows = np.flatnonzero(slots == part.slots[place])
+        own[place] = earlier[rows[0]] if len(rows) else store.labels[part.slots[place]]
+    return own
+
+
+def _finding_warnings(batch: Batch) -> list[str]:
+    unknown = sorted({*batch.findings.values()} - {*FINDINGS})
+    return [
+        f'the finding {text!r:.60} is neither "defect" nor "sound", and counts as none.'
+        for text in unknown[:1]
+    ]

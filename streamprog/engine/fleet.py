@@ -15,7 +15,13 @@ from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
 from streamprog.engine.alerts.alerting import Alerting
 from streamprog.engine.batch_update import BatchResult, BatchUpdate, OutputRequest, estimate_frame
 from streamprog.engine.fleet_options import FleetOptions, checked_horizon
-from streamprog.engine.loop.batch import Batch, batch_of_columns, batch_of_event, batch_of_frame
+from streamprog.engine.loop.batch import (
+    SHARED,
+    Batch,
+    batch_of_columns,
+    batch_of_event,
+    batch_of_frame,
+)
 from streamprog.engine.loop.loop import latch_failures
 from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
@@ -74,9 +80,12 @@ class Fleet:
         age: float | str | None = None,
         clock_restarts: bool = False,
         timestamp: Any = None,
+        finding: str | None = None,
     ) -> list[AlertEvent]:
-        """Apply `installed`, `replaced`, `recalibrated`, `failed`, `cleared` or `retired`."""
-        batch = batch_of_event(unit, time, kind, age, clock_restarts, timestamp, self._preprocessor)
+        """Apply one of the events, such as `replaced`, `serviced` or `failed`."""
+        batch = batch_of_event(
+            unit, time, kind, age, clock_restarts, timestamp, finding, self._preprocessor
+        )
         return self._apply_and_warn(batch)
 
     def apply(
@@ -104,8 +113,31 @@ class Fleet:
         if "event" in readings.columns and readings["event"].count():
             chosen = readings["unit"].is_in(readings.drop_nulls("event")["unit"].implode())
             fleet = Fleet(self.model, **self.options.model_dump())
-            late[chosen.to_numpy()] = fleet.apply(readings.filter(chosen), errors=True).late
+            # Whether a row is late is the unit's own affair, so it need not wait for peers.
+            alone = {SHARED + self.model.signals[0]: pl.lit(0.0)}
+            rows = readings.filter(chosen).with_columns(**alone)
+            late[chosen.to_numpy()] = fleet.apply(rows, errors=True).late
         return late
+
+    def with_peers(self, units: Iterable[str]) -> list[str]:
+        """These units and the rest of their groups, which must be rebuilt together."""
+        units = list(units)
+        if self._preprocessor.peers:
+            groups = self._store.rows[: len(self._store), self.model.layout.shared_at - 1]
+            units += self._store.names.at(
+                np.flatnonzero(np.isin(groups, groups[self._find(units)]))
+            )
+        return list(dict.fromkeys(units))
+
+    def rows_of(self, unit: str, history: pl.DataFrame) -> pl.DataFrame:
+        """From the history of a unit and its peers, the unit's rows, fit to be replayed alone."""
+        if self._preprocessor.peers:
+            shared = (
+                Fleet(self.model, **self.options.model_dump()).apply(history, errors=True).shared
+            )
+            names = [SHARED + name for name in self.model.signals]
+            history = history.hstack(pl.DataFrame(shared, names, orient="row"))
+        return history.filter(pl.col("unit") == unit)
 
     def estimates(
         self,
@@ -275,12 +307,14 @@ class Fleet:
         )
         horizon = options.horizon or model.horizon
         alerting = Alerting(self.rules, horizon, self.name)
-        sink = Sink(*family.kernels[:2], family.constants, model.initial_states)
+        update, crossed, _, service = family.kernels
+        steps = family.context.service.steps if family.context.service else ()
+        sink = Sink(update, crossed, service, family.constants, model.initial_states, steps)
         loop = UpdateLoop(preprocessor, sink, fitted[1] if fitted else math.inf)
         one_reading = OneReading(model, loop, self._store, alerting, preprocessor.running_when)
         self.model, self.columns, self.horizon = model, preprocessor.columns, horizon
         self._preprocessor, self._alerting, self._loop = preprocessor, alerting, loop
-        self._one_reading = None if options.reorder_window else one_reading
+        self._one_reading = None if options.reorder_window or preprocessor.peers else one_reading
 
     def _apply(self, batch: Batch, wanted: OutputRequest) -> BatchResult:
         update = BatchUpdate(self.model, self._loop, self._store, self._alerting)

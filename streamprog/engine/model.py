@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,14 +14,15 @@ from pydantic import ValidationError
 
 from streamprog.arrays import Floats
 from streamprog.engine.loop.preprocessor import Preprocessor
-from streamprog.engine.loop.update_loop import RowLayout
+from streamprog.engine.loop.row_layout import RowLayout
 from streamprog.engine.model_document import ModelDocument
+from streamprog.engine.priors import UnitPriors
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import UnitStates
-from streamprog.errors import InputError
+from streamprog.errors import InputError, StreamprogWarning
 from streamprog.models.family import Family, FamilyContext
 from streamprog.models.registry import family_named
-from streamprog.models.rul.rul import Rul, RulSummary, summarise
+from streamprog.models.rul.rul import Allowances, Rul, RulSummary, summarise
 from streamprog.validation import validated
 
 _PREPROCESSOR_KEYS = (
@@ -31,9 +33,12 @@ _PREPROCESSOR_KEYS = (
     "origin",
     "time_unit",
     "running_when",
+    "attributes",
 )
 CLOCK_DEPENDENCIES = ("origin", "running_when", "typical_life")
 """They shape only some units' states, and are no part of the digest that stored states bear."""
+_ESTABLISHED = 2.0
+"""In standard errors."""
 
 
 class Model:
@@ -52,6 +57,10 @@ class Model:
             self.family.initial_state("unknown age"),
         )
         self.layout = RowLayout(self.preprocessor, self.initial_states)
+        names, effects = self.preprocessor.attributes, self.document.attribute_effects
+        if effects and (unknown := {*effects.rate, *effects.onset} - {*names}):
+            raise InputError(f'attribute_effects: "{min(unknown)}" is not among the "attributes".')
+        self.priors = UnitPriors(self.family, self.layout, names, effects)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -95,6 +104,7 @@ class Model:
                 "gate": preprocessor.gate and preprocessor.gate.model_dump(exclude_defaults=True),
                 "start": self.document.start and self.document.start.model_dump(),
                 "time_unit": preprocessor.time_unit,
+                **({"attributes": preprocessor.attributes} if preprocessor.attributes else {}),
             }
         )
 
@@ -119,27 +129,58 @@ class Model:
 
     def new_unit_life(self) -> Rul:
         """The distribution of a new unit's life."""
-        return self.rul_of(self.family.initial_state("new unit"))
+        row = self.layout.blanks[0].copy()
+        row[self.layout.family] = self.family.initial_state("new unit")
+        return self.rul_of(row)
 
-    def rul_of(self, state: Floats, lag: float = 0.0, covariate_mean: float | None = None) -> Rul:
-        """From the family's `state`, `lag` after its last reading. Every RUL is formed here."""
-        family = self.family
+    def rul_of(self, row: Floats, lag: float = 0.0, covariate_mean: float | None = None) -> Rul:
+        """From a unit's `row`, `lag` after its last reading. Every RUL is formed here."""
+        family = self.priors.of(row)
         if covariate_mean is not None:
             family = family.with_covariate_mean(covariate_mean)
-        return Rul(family, state, self.document.widening, lag)
+            self._check_covariate_effect()
+        return Rul(family, row[self.layout.family], self._allowances, lag)
 
     def summarise(
-        self, states: Floats, lags: Floats, probabilities: Any, horizons: Any
+        self, rows: Floats, lags: Floats, probabilities: Any, horizons: Any
     ) -> RulSummary:
         """The same for many units, by the fast route."""
-        widening = self.document.widening
-        return summarise(self.family, states, probabilities, horizons, widening=widening, lags=lags)
+        return self.priors.gather(
+            rows,
+            lambda family, states, places: summarise(
+                family,
+                states,
+                probabilities,
+                horizons,
+                widening=self._allowances,
+                lags=lags[places],
+            ),
+        )
+
+    @cached_property
+    def _allowances(self) -> Allowances:
+        document = self.document
+        return Allowances(
+            document.widening, document.parameter_doubt or 0.0, document.background_hazard or 0.0
+        )
+
+    def _check_covariate_effect(self) -> None:
+        errors = (self.document.fit or {}).get("standard_errors") or {}
+        effect, error = self.document.parameters.get("beta", 0.0), errors.get("beta", 0.0)
+        if error is None or abs(effect) < _ESTABLISHED * error:
+            found = "undetermined" if error is None else f"{effect:.3g} +- {error:.2g}"
+            warnings.warn(
+                f'the fit did not establish that "{self.document.covariate}" affects the wear '
+                f"(beta is {found}), so this what-if may be wrong even in its direction.",
+                StreamprogWarning,
+                stacklevel=4,
+            )
 
     def family_states(self, states: UnitStates) -> Floats:
         """The family's part of these states, for those where `states.ages` is finite."""
         self.check_built_for(states)
         fed = np.isfinite(states.rows[:, HEADER.fed_age])
-        return states.rows[fed, self.layout.family_at : self.layout.gate_at]
+        return states.rows[fed, self.layout.family]
 
     def check_built_for(self, states: UnitStates) -> None:
         shape = (states.structure, states.rows.shape[1])
@@ -178,11 +219,11 @@ class Model:
                 f"{len(preprocessor.channels)}: {', '.join(preprocessor.channels)}. "
                 "Give a list for each."
             )
-        if document.onset is None:
-            return family
-        from streamprog.models.families.two_stage.family import TwoStage
+        if document.onset is not None:
+            from streamprog.models.families.two_stage.family import TwoStage
 
-        return TwoStage(family, document.onset, context)
+            family = TwoStage(family, document.onset, context)
+        return family
 
     def _context(self) -> FamilyContext:
         document, preprocessor = self.document, self.preprocessor
@@ -194,6 +235,7 @@ class Model:
             start=(start.time, preprocessor.to_channels(start.level)[0]) if start else None,
             typical_life=document.typical_life,
             typical_level=document.typical_level or (),
+            service=document.service.on_channels(preprocessor.signs) if document.service else None,
         )
 
 

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from streamprog.engine.loop.preprocessor import Direction
+from streamprog.models.attributes import AttributeEffects
+from streamprog.models.service import ServiceDocument
 from streamprog.validation import Schema
 
 MODEL_FORMAT = 1
@@ -32,11 +34,18 @@ class ModelDocument(Schema):
     stage: dict[str, Any] | None = None
     gate: dict[str, Any] | bool | None = None
     onset: dict[str, Any] | None = None
+    attributes: tuple[Annotated[str, Field(min_length=1)], ...] | None = None
+    attribute_effects: AttributeEffects | None = None
+    service: ServiceDocument | None = None
     origin: str | None = None
     time_unit: str = "hours"
     running_when: str | None = None
     horizon: PositiveFloat | None = None
     widening: float = Field(1.0, ge=1.0, le=100.0)
+    parameter_doubt: Annotated[float, Field(gt=0, le=10)] | None = None
+    """How far error in the parameters may move a RUL, as the deviation of its log."""
+    background_hazard: PositiveFloat | None = None
+    """The rate of failures that give no warning, below which no unit's risk falls."""
     typical_life: PositiveFloat | None = None
     typical_level: tuple[float, ...] | None = None
     """On the channels' rising scale."""

@@ -35,7 +35,7 @@ class OneReading:
     ) -> None:
         self._model, self._loop, self._store, self._alerting = model, loop, store, alerting
         self._running_when = running_when
-        self._not_plain = ("event", *store.label_names)
+        self._not_plain = ("event", *store.label_names, *model.preprocessor.attributes)
         self._places = tuple(enumerate(model.inputs, start=READING.values))
         self._reading = np.full(READING.values + len(model.inputs), math.nan)
         self._reading[READING.running] = 1.0

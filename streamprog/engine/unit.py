@@ -38,12 +38,12 @@ class Unit:
     def log_likelihood(self) -> float:
         """The log marginal likelihood of this life's readings."""
         now = self._unit_estimates()
-        return float(now.model.family.log_likelihood(now.states)[0])
+        return float(now.model.priors.of(now.rows[0]).log_likelihood(now.states)[0])
 
     def posterior(self) -> dict[str, Any]:
         """The posterior's moments by name, on the channels' rising scale."""
         now = self._unit_estimates()
-        return now.model.family.posterior(now.states[0].copy())
+        return now.model.priors.of(now.rows[0]).posterior(now.states[0].copy())
 
     def rul(self, covariate_mean: float | None = None) -> Rul:
         """The remaining useful life; or what it would be if the covariate's mean were moved."""
@@ -51,7 +51,7 @@ class Unit:
         if now.status[0] == FAILED:
             return Rul.failed()
         self._check_has_reading(now)
-        return now.model.rul_of(now.states[0], now.lags[0], covariate_mean)
+        return now.model.rul_of(now.rows[0], now.lags[0], covariate_mean)
 
     def forecast(self, horizons: ArrayLike) -> pl.DataFrame:
         """The true level this far ahead, with a 90 % band: a row for each channel and horizon."""
@@ -60,7 +60,9 @@ class Unit:
         if not np.all((ahead >= 0) & np.isfinite(ahead)):
             raise InputError(f"horizons are finite numbers from 0 up; got {ahead}.")
         model, state = now.model, now.states[0].copy()
-        bands = model.family.forecast(state, ahead + now.lags[0], np.array([0.05, 0.5, 0.95]))
+        bands = model.priors.of(now.rows[0]).forecast(
+            state, ahead + now.lags[0], np.array([0.05, 0.5, 0.95])
+        )
         channels = np.repeat(np.arange(len(bands)), len(ahead))
         copies = UnitEstimates(model, now.rows.repeat(len(channels), axis=0))
         levels = [copies.in_user_units(band, channels) for band in bands.reshape(-1, 3).T]

@@ -34,14 +34,14 @@ class UnitEstimates:
 
     def __init__(self, model: Model, rows: Floats) -> None:
         self.model, self.rows = model, rows
-        self.states = rows[:, model.layout.family_at : model.layout.gate_at]
+        self.states = rows[:, model.layout.family]
         self.calendar = flagged(rows, at.CALENDAR)
         self._seconds_in_unit = SECONDS_IN[model.preprocessor.time_unit]
 
     @cached_property
     def condition(self) -> Condition:
         with np.errstate(all="ignore"):
-            return self.model.family.condition(self.states)
+            return self.model.priors.condition(self.rows)
 
     @cached_property
     def usable(self) -> Bools:
@@ -88,7 +88,7 @@ class UnitEstimates:
         failed, wanted = self.status == FAILED, (self.status != WAITING) & (self.status != FAILED)
         wanted = wanted if only is None else wanted & only
         part: Any = slice(None) if wanted.all() else wanted
-        found = self.model.summarise(self.states[part], self.lags[part], probabilities, horizons)
+        found = self.model.summarise(self.rows[part], self.lags[part], probabilities, horizons)
         columns = []
         for values, when_failed in zip(found, (0.0, 1.0, 0.0, 1.0), strict=True):
             column = np.full((len(self.rows), *values.shape[1:]), np.nan)
@@ -138,7 +138,7 @@ class UnitEstimates:
             "rul_capped_mean": summary.capped_mean[:, 0],
             "p_fail": summary.p_fail[:, 0],
             "p_ever_fails": summary.p_ever_fails,
-            "held": self.model.layout.held(rows),
+            "held": self.model.layout.held(rows) + self.model.layout.held_for_peers(rows),
             "model": pl.Series([self.model.version]).new_from_index(0, len(rows)),
             "age": self.ages,
             "timestamp": seen_at,

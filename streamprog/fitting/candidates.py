@@ -24,6 +24,11 @@ def other_inputs(spec: Spec) -> list[str]:
     return [*filter(None, [spec.covariate]), *(spec.stage.settings if spec.stage else ())]
 
 
+def descriptors(spec: Spec) -> list[str]:
+    """The attributes and the label of the peer groups."""
+    return [*spec.attributes, *filter(None, [spec.stage.peers if spec.stage else None])]
+
+
 def running_column(spec: Spec) -> list[str]:
     """What `running_when` reads, if anything. Without that column, units are always running."""
     return [Comparison.parse(spec.running_when).column] if spec.running_when else []
@@ -36,7 +41,10 @@ def with_signals(spec: Spec, readings: pl.DataFrame) -> Spec:
         for name, kind in readings.schema.items()
         if kind.is_float() and name not in RESERVED_COLUMNS
     ]
-    others = [*other_inputs(spec), *running_column(spec)]
+    others = [*other_inputs(spec), *running_column(spec), *descriptors(spec)]
+    for name in descriptors(spec):
+        if name not in readings.columns:
+            raise InputError(f'the data have no column "{name}". {nearest(name, readings.columns)}')
     signals = spec.signals or _changing(readings, [name for name in numeric if name not in others])
     for name in (*signals, *other_inputs(spec)):
         if name not in numeric:

@@ -12,7 +12,7 @@ import polars as pl
 from streamprog import __version__
 from streamprog.engine.model import Model
 from streamprog.errors import StreamprogWarning
-from streamprog.fitting.candidates import other_inputs, running_column, with_signals
+from streamprog.fitting.candidates import descriptors, other_inputs, running_column, with_signals
 from streamprog.fitting.checks import data_warnings
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.selection import select
@@ -20,7 +20,7 @@ from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import Table, read_table
-from streamprog.readings.frame import RESERVED_COLUMNS
+from streamprog.readings.frame import FINDING, RESERVED_COLUMNS
 
 
 def fit(
@@ -48,7 +48,7 @@ def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:
     """The rows and columns of `data` that `spec` calls for."""
     options = spec.table.model_copy(update={"where": (*spec.table.where, *spec.where)})
     columns = list(dict.fromkeys([*spec.signals, *other_inputs(spec), *running_column(spec)]))
-    optional = running_column(spec)
+    optional, labels = running_column(spec), [*labels, *descriptors(spec)]
     return read_table(
         data, options, signals=columns if spec.signals else None, labels=labels, optional=optional
     )
@@ -93,7 +93,14 @@ def _digest(readings: pl.DataFrame, spec: Spec) -> str:
     """A hash of the values used, whatever file they came in and however units interleave."""
     used = readings.sort("unit", maintain_order=True)
     digest = hashlib.sha256()
-    for name in (*RESERVED_COLUMNS, *spec.signals, *other_inputs(spec), *running_column(spec)):
+    for name in (
+        *RESERVED_COLUMNS,
+        *spec.signals,
+        *other_inputs(spec),
+        *running_column(spec),
+        *descriptors(spec),
+        FINDING,
+    ):
         if name in used.columns and used[name].count():
             column = used[name]
             if column.dtype == pl.String:

@@ -31,6 +31,8 @@ class Training:
         given = spec.model_dump(include={"covariate", *_CLOCK_KEYS}, exclude_none=True)
         self.keys: dict[str, Any] = {"signals": spec.signals, **given}
         """The model file's keys for the preprocessing."""
+        if spec.attributes:
+            self.keys["attributes"] = spec.attributes
         if spec.stage:
             self.keys["stage"] = self._learn_stage(spec.stage)
         if spec.gate:
@@ -128,7 +130,9 @@ class Training:
             # Before regimes are known, re-anchoring would take a change of regime for an offset.
             readings = readings.with_columns(pl.col("event").replace("recalibrated", None))
         bare = Preprocessor(columns, **spec.model_dump(include=_CLOCK_KEYS, exclude_none=True))
-        return learn_stage(stage, self._lives(readings, bare), spec.signals, len(covariates))
+        return learn_stage(
+            stage, self._lives(readings, bare), spec.signals, len(covariates), readings
+        )
 
     def _directions(self) -> list[str]:
         """Towards the threshold when there is one, else the way that most lives move."""

@@ -34,7 +34,7 @@ def read_input(
     data: Any, model: Model, config: Config, options: TableOptions, order: Order
 ) -> Iterator[Table]:
     """At least one table, with the columns that the model and the config read."""
-    columns, labels = config.columns(model), config.label_names
+    columns, labels = config.columns(model), config.texts(model)
     optional = [*labels, *(name for name in columns if name not in model.inputs)]
     wanted: dict[str, Any] = {"signals": columns, "labels": labels, "optional": optional}
     messages, tables = split_input(data, config, options, columns)
@@ -102,7 +102,7 @@ def read_messages(
         in_time_order(readings) if order == "time" else readings,
         pl.concat([*(table.rejected for table in earlier), rejected]),
         notes,
-        tuple(n for n in readings.columns if n not in (*RESERVED_COLUMNS, *config.label_names)),
+        tuple(n for n in readings.select(pl.col(pl.Float64)).columns if n not in RESERVED_COLUMNS),
         tuple(str(source) for source in sources if not isinstance(source, list)),
     )
 

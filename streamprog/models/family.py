@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.compiled import Step
 from streamprog.errors import InputError
+from streamprog.models.service import Services
 
 FAILED_BELOW = 1e-9
 """A unit has failed once P(level < threshold) is under this."""
@@ -35,6 +37,7 @@ class FamilyContext:
     """How long units last, roughly: it bounds the age of a unit whose age is unknown."""
     typical_level: tuple[float, ...] = ()
     """Where each channel of a new unit usually starts, when `start` is not known."""
+    service: Services | None = None
 
     def threshold(self, channel: int) -> float:
         """Infinite while there is none."""
@@ -98,7 +101,16 @@ class Kernels(NamedTuple):
     crossed: Step
     """Return 1.0 if P(level < threshold) < FAILED_BELOW, else 0.0. Runs after every update."""
     tabulate: Step
-    """Write the RUL distribution into `values` at resolution `number`; see `rul.tabulation`."""
+    """Write the RUL distribution into `values` at resolution `number`; see `rul.tabulation`.
+
+    Returns `table.ALREADY_WIDE` if the model's widening is not to be applied to it.
+    """
+    service: Step
+    """At a service, at age `number`: move each channel's level by `values`, and no drift.
+
+    It is called again, with NaN and the next reading, just before that reading's `update`. The
+    reading is then to set the level afresh, since the true step was not the usual one.
+    """
 
 
 class Condition(NamedTuple):
@@ -148,6 +160,8 @@ class Family(ABC):
     multichannel: ClassVar[bool] = False
     learns_threshold: ClassVar[bool] = False
     """True if the threshold is among the parameters, and so not in the `FamilyContext`."""
+    rate_parameters: ClassVar[Mapping[str, tuple[float, float]]] = MappingProxyType({})
+    """For `shifted`: each parameter of the rate's prior, and the powers of its two factors."""
 
     inner: "Family | None" = None
     """In a two-stage model, the family of the stage after onset."""
@@ -190,6 +204,18 @@ class Family(ABC):
 
     @abstractmethod
     def simulate(self, ages: Floats, generator: np.random.Generator) -> Simulated: ...
+
+    def shifted(self, rate: float, spread: float, onset: float) -> "Family":
+        """The family of units that wear `rate` times as fast, on the same states.
+
+        Their rates' relative spread is `spread` times the fleet's, and their ages at onset `onset`
+        times.
+        """
+        moved = {
+            name: (np.array(self.parameters[name]) * rate**of_rate * spread**of_spread).tolist()
+            for name, (of_rate, of_spread) in self.rate_parameters.items()
+        }
+        return type(self)(self.parameters | moved, self.context)
 
     def with_covariate_mean(self, mean: float) -> "Family":
         """The same family in a future where the covariate settles about `mean`."""

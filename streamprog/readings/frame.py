@@ -8,18 +8,21 @@ It is a polars frame with a row for each reading or event, in the order in which
 - `event` (String, optional): one of EVENTS. A row may carry both an event and values.
 - `event_age` (Float64, optional): the age at `installed` or `replaced`, or UNKNOWN_AGE.
 - `clock_restarts` (Boolean, optional).
+- `finding` (String, optional): with `replaced`, one of FINDINGS.
 - A Float64 column for each signal, null where it is missing, and String columns for labels.
 """
 
 from typing import Literal
 
-EVENTS = ("installed", "replaced", "recalibrated", "failed", "cleared", "retired")
+EVENTS = ("installed", "replaced", "recalibrated", "serviced", "failed", "cleared", "retired")
 OPENING_EVENTS = EVENTS[:2]
 """These begin a life."""
-EVENTS_BEFORE_A_READING = EVENTS[:3]
+EVENTS_BEFORE_A_READING = EVENTS[:4]
 """At equal times these come before a reading, and the others after it."""
 
 Origin = Literal["zero", "first-reading", "unknown"]
+FINDING, FINDINGS = "finding", ("defect", "sound")
+"""The column that says what the workshop found in a part that it took out, and its values."""
 UNKNOWN_AGE = -1.0
 RESERVED_COLUMNS = ("unit", "time", "timestamp", "event", "event_age", "clock_restarts")
 

@@ -18,3 +18,9 @@ class History:
     """The age at failure; None for a life that is still running or ended otherwise."""
     age_known: bool = True
     life: int = 1
+    services: tuple[float, ...] = ()
+    """The ages at which it was serviced. A reading of the same age follows the service."""
+    finding: str | None = None
+    """What was found when it was replaced, if that is known."""
+    attributes: tuple[float, ...] = ()
+    """As `attribute_code` gives them; NaN where one is missing."""

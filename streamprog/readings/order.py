@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from streamprog.arrays import Bools
+from streamprog.arrays import Bools, Floats
 from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE
 from streamprog.readings.sorter import Sorter
 from streamprog.readings.timestamps import with_repeated_hour_settled
@@ -55,6 +55,17 @@ def in_time_order(readings: pl.DataFrame, *, is_live: bool = False) -> pl.DataFr
     return ordered.select(*readings.columns, *added)
 
 
+def by_the_clock(readings: pl.DataFrame) -> tuple[pl.DataFrame, Floats]:
+    """The rows interleaved, each unit's order kept, and their timestamps, or else their times."""
+    clock = "timestamp" if "timestamp" in readings.columns else "time"
+    moment = pl.col(clock).cum_max().forward_fill().backward_fill().over("unit")
+    moments = (
+        readings.select(moment.fill_null(strategy="min").fill_null(0.0)).to_series().to_numpy()
+    )
+    order = np.argsort(moments, kind="stable")
+    return readings[order], moments[order]
+
+
 def late_events(rows: pl.DataFrame, find_late: FindLate) -> list[int]:
     """The offsets at which a worker marks a unit, given that it rebuilds the unit after each."""
     rounds = _rounds(rows, joined([]), {}, find_late, pl.col(OFFSET).first())
@@ -84,7 +95,17 @@ def in_effect(
     earlier = joined(history for history, _ in imported)
     # Only a unit's last late event matters. The one before it shows whether that is still late.
     skipping_ahead = pl.col(OFFSET).tail(2).first()
-    return joined(done for done, _ in _rounds(live, earlier, cuts, find_late, skipping_ahead))
+    rounds = _rounds(live, earlier, cuts, find_late, skipping_ahead)
+    return _interleaved(joined(done for done, _ in rounds))
+
+
+def _interleaved(history: pl.DataFrame) -> pl.DataFrame:
+    """The units together again, as peers must be: on-time rows in their order of arrival."""
+    place = pl.col(OFFSET).fill_null(-1).cum_min(reverse=True).over("unit")
+    if history[OFFSET].is_sorted() and not history[OFFSET].has_nulls():
+        return history
+    imported = by_the_clock(history.filter(place < 0))[0]
+    return joined([imported, history.filter(place >= 0).sort(place, maintain_order=True)])
 
 
 def _rounds(

@@ -1,11 +1,14 @@
 """What counts as a number, an empty cell, a name or an age, in messages and in columns."""
 
+import hashlib
 import math
 from collections.abc import Iterable
 from typing import Any
 
 from streamprog.errors import InputError
 from streamprog.readings.frame import MAX_MAGNITUDE, UNKNOWN_AGE
+
+FIRST_TEXT_CODE = 2.0**50
 
 
 def is_column(given: Any) -> bool:
@@ -63,3 +66,15 @@ def name_of(unit: Any) -> str:
     if is_empty(unit):
         raise InputError("a reading has no unit. Give each the name of its unit.")
     return str(int(unit) if isinstance(unit, float) and unit.is_integer() else unit)
+
+
+def attribute_code(value: Any) -> float:
+    """An attribute's value as one float: a number is itself, text a hash, and a missing one NaN."""
+    text = value.strip() if isinstance(value, str) else value
+    if is_empty(text) or text == "":
+        return math.nan
+    number = as_number({"true": True, "false": False}.get(str(text).lower(), text), flag=True)
+    if number is not None and not abs(number) >= FIRST_TEXT_CODE:
+        return number
+    digest = hashlib.sha256(str(text).encode(errors="surrogatepass")).digest()
+    return FIRST_TEXT_CODE + int.from_bytes(digest[:6])

@@ -13,7 +13,6 @@ from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.topics import ensure_readings_topic
-from streamprog.consumers.pacing import by_the_clock
 from streamprog.engine.model import Model
 from streamprog.formats.config.config import Config
 from streamprog.formats.inputs import Order, read_messages, split_input
@@ -21,6 +20,7 @@ from streamprog.formats.messages.encoder import Encoder
 from streamprog.formats.messages.files import keyed_lines
 from streamprog.formats.tables import Table, TableOptions, read_table
 from streamprog.readings.comparison import Comparison
+from streamprog.readings.order import by_the_clock
 
 _AT_ONCE = 20_000
 _SHORTEST_SLEEP = 0.02
@@ -35,8 +35,7 @@ class Outbound(NamedTuple):
 
 def read_history(data: Any, config: Config, options: TableOptions, order: Order) -> Table:
     """With every numeric column, since a later model may want more than today's."""
-    has_model = config.model and config.resolve(config.model).exists()
-    model = config.load_model() if has_model else None
+    model = _model(config)
     messages, tables = split_input(data, config, options)
     earlier = [_read_tables(tables, model, config, options, order)] if tables else []
     if not messages:
@@ -49,11 +48,11 @@ def _read_tables(
     data: Any, model: Model | None, config: Config, options: TableOptions, order: Order
 ) -> Table:
     read = partial(read_table, data, options, labels=_labels(config), order=order)
-    table = read(optional=config.label_names)
+    table = read(optional=config.texts(model))
     if model and not set(model.inputs) <= set(table.signals):
         # Asked for by name, a column is either found under a like name or reported missing.
         signals = list(dict.fromkeys([*model.inputs, *table.signals]))
-        return read(signals=signals, optional=[*config.label_names, *table.signals])
+        return read(signals=signals, optional=[*config.texts(model), *table.signals])
     return table
 
 
@@ -63,8 +62,22 @@ def table_messages(
     """In the config's shape. To `interleave` is to go by the clock, keeping each unit's order."""
     interleaved, moments = by_the_clock(readings)
     readings = interleaved if interleave else readings
-    for row, unit, payload in Encoder(config.message, _labels(config)).encode(readings):
-        yield Outbound(unit.encode(), payload, moments[row])
+    keys = _keys(readings, _model(config))
+    for row, _, payload in Encoder(config.message, _labels(config)).encode(readings):
+        yield Outbound(keys[row].encode(), payload, moments[row])
+
+
+def _keys(readings: pl.DataFrame, model: Model | None) -> list[str]:
+    """Peers must share a partition, so a unit that has some is keyed by its first group."""
+    peers = model and model.preprocessor.peers
+    if not peers or peers not in readings.columns:
+        return readings["unit"].to_list()
+    group = pl.col(peers).cast(pl.String).drop_nulls().first().over("unit")
+    return readings.select(pl.coalesce(group, "unit")).to_series().to_list()
+
+
+def _model(config: Config) -> Model | None:
+    return config.load_model() if config.model and config.resolve(config.model).exists() else None
 
 
 def file_messages(paths: Sequence[Path], config: Config) -> Iterator[Outbound]:
@@ -119,4 +132,5 @@ def _labels(config: Config) -> tuple[str, ...]:
     """With what `where` reads, or else the worker would pass over every message."""
     tested = [Comparison.parse(text) for text in config.where]
     texts = [test.column for test in tested if isinstance(test.value, str)]
-    return tuple(name for name in dict.fromkeys([*config.label_names, *texts]) if name != "unit")
+    names = dict.fromkeys([*config.texts(_model(config)), *texts])
+    return tuple(name for name in names if name != "unit")

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from streamprog.consumers.pacing import by_the_clock, paced
+from streamprog.consumers.pacing import paced
 from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.fleet import Fleet
 from streamprog.readings.frame import OFFSET
-from streamprog.readings.order import in_effect, late_events
+from streamprog.readings.order import by_the_clock, in_effect, late_events
 
 if TYPE_CHECKING:
     from streamprog.fitting.refit.refitting import Refitting
@@ -39,7 +39,7 @@ class Playback:
     ) -> Iterator[BatchResult]:
         """At least one stretch. A late event rebuilds its unit from the rows of this call."""
         stops: Iterable[int] = [len(readings)]
-        if speed or self._refitting:
+        if speed or self._refitting or (self._in_order and self.fleet.model.preprocessor.peers):
             readings, moments = by_the_clock(readings)
             stops = paced(moments, speed) if speed and len(readings) else stops
         for step in self.play_up_to(readings, stops, estimates=estimates):
@@ -61,7 +61,10 @@ class Playback:
 
     def history_of(self, unit: str) -> pl.DataFrame:
         """What has been played of a unit, with late events in their place."""
-        rows = self._played.filter(pl.col("unit") == unit)
+        return self.fleet.rows_of(unit, self._history_with_peers(unit))
+
+    def _history_with_peers(self, unit: str) -> pl.DataFrame:
+        rows = self._played.filter(pl.col("unit").is_in(self.fleet.with_peers([unit])))
         if self._in_order:
             return rows
         return in_effect(rows.with_row_index(OFFSET), [], self.fleet.late_rows).drop(OFFSET)
@@ -80,7 +83,7 @@ class Playback:
         if unit not in self.fleet.marked():
             return applied
         rebuilt = self.fleet.blank()
-        lives = rebuilt.apply(self.history_of(unit)).lives
+        lives = rebuilt.apply(self._history_with_peers(unit)).lives
         rebuilt.unmark()
         alerts = self.fleet.replace_units(rebuilt)
         if self._refitting:

@@ -132,7 +132,7 @@ class Replay:
     ) -> Iterator[Step]:
         """At least one step. With `keep`, `playback.history_of` can give any unit's readings."""
         self.playback.refit_every(refit_every)
-        whole = keep or bool(speed or refit_every)
+        whole = keep or bool(speed or refit_every or self.fleet.model.preprocessor.peers)
         filled: set[str] = set()
         for readings in self._readings(data, whole):
             filled.update(column.name for column in readings if column.count())

@@ -156,7 +156,8 @@ class PartitionManager:
 
     def _units_to_rebuild(self) -> set[str]:
         partition = self._partition
-        return {*partition.fleet.marked(), *partition.notes.get(REBUILDS, ()), *self._still_marked}
+        units = {*partition.fleet.marked(), *partition.notes.get(REBUILDS, ()), *self._still_marked}
+        return set(partition.fleet.with_peers(units)) if units else units
 
     def _advance(self, archive: Archive, archived: int, promoted: Model) -> None:
         if (rebuild := self._rebuild) is None:

@@ -14,13 +14,29 @@ from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.names import Encoded, encoded
 from streamprog.errors import InputError
-from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, OPENING_EVENTS, UNKNOWN_AGE
+from streamprog.readings.frame import (
+    EVENTS,
+    FINDING,
+    FINDINGS,
+    MAX_MAGNITUDE,
+    OPENING_EVENTS,
+    UNKNOWN_AGE,
+)
 from streamprog.readings.timestamps import is_dated, seconds
-from streamprog.readings.values import as_age, as_signal, is_column, is_empty, name_of
+from streamprog.readings.values import (
+    as_age,
+    as_signal,
+    attribute_code,
+    is_column,
+    is_empty,
+    name_of,
+)
 from streamprog.validation import nearest
 
 _TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
 _FIRST_VALUE = ENTRY.reading + READING.values
+SHARED = "\x1fshared "
+"""Before a signal's name: the column of what a reading's peers shared in it."""
 _Convert = Callable[[Any], float | None]
 _SIGNAL = partial(as_signal, flag=True)
 
@@ -31,6 +47,10 @@ class Batch(NamedTuple):
     """By their place in an entry; an absent one is all NaN."""
     width: int
     labels: dict[str, pl.Series]
+    findings: dict[int, str]
+    """By row, for replacements. Any but FINDINGS counts as none, and draws a warning."""
+    is_compared: bool
+    """What the peers shared came with the rows, so these do not wait for them."""
 
     @property
     def size(self) -> int:
@@ -91,13 +111,18 @@ def batch_of_event(
     age: Any,
     restarts: bool,
     timestamp: Any,
+    finding: str | None,
     preprocessor: Preprocessor,
 ) -> Batch:
     code = _event_code(kind)
     if (age is not None or restarts) and code > at.REPLACED:
         raise InputError('only "installed" and "replaced" carry an age or restart the clock.')
+    if finding is not None and (finding not in FINDINGS or code != at.REPLACED):
+        raise InputError(
+            f'a finding goes with "replaced", and is "defect" or "sound"; got {finding!r}.'
+        )
     (age,) = _each([age], as_age, "age")
-    details = {"event": kind, "event_age": age, "clock_restarts": bool(restarts)}
+    details = {"event": kind, "event_age": age, "clock_restarts": bool(restarts), FINDING: finding}
     return _batch([unit], time, timestamp, details, preprocessor, ())
 
 
@@ -123,7 +148,28 @@ def _batch(
     if "event" in values:
         columns |= _events(values, size)
     texts = {name: _texts(values[name], name, size) for name in labels if name in values}
-    return Batch(names, columns, _FIRST_VALUE + len(preprocessor.inputs), texts)
+    first = _FIRST_VALUE + len(preprocessor.inputs)
+    shared = [SHARED + name for name in preprocessor.signals if preprocessor.peers]
+    for place, name in enumerate([*preprocessor.descriptors, *shared], start=first):
+        if name in values:
+            columns[place] = (_numbers if name in shared else _codes)(values[name], name, size)
+    findings = _findings(values, columns, size) if FINDING in values else {}
+    is_compared = bool(shared) and shared[0] in values
+    return Batch(names, columns, first + preprocessor.carried, texts, findings, is_compared)
+
+
+def _codes(given: Any, name: str, size: int) -> Floats:
+    texts = _texts(given, name, size)
+    codes = {text: attribute_code(text) for text in texts.drop_nulls().unique()}
+    if not codes:
+        return np.full(size, math.nan)
+    return texts.replace_strict(codes, default=math.nan, return_dtype=pl.Float64).to_numpy()
+
+
+def _findings(values: Mapping[str, Any], columns: dict[int, Floats], size: int) -> dict[int, str]:
+    rows = np.flatnonzero(columns.get(ENTRY.event, np.empty(0)) == at.REPLACED)
+    said = _texts(values[FINDING], FINDING, size).gather(rows).str.strip_chars().str.to_lowercase()
+    return {row: text for row, text in zip(rows.tolist(), said, strict=True) if text}
 
 
 def _events(values: Mapping[str, Any], size: int) -> dict[int, Floats]:

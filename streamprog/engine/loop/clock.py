@@ -52,7 +52,7 @@ def release_far_reading(
     row: Floats, undo: Floats, up_to_time: float, plan: Plan, constants: Floats
 ) -> None:
     """Accept the reading held for its time if that time has come; otherwise drop it."""
-    far = row[plan.far_at : plan.tracks_at]
+    far = row[plan.far_at : plan.kept_at]
     if math.isnan(far[READING.running]):
         return
     if time_of(far) <= up_to_time:
@@ -101,10 +101,12 @@ def _waits_far_ahead(
     row: Floats, undo: Floats, reading: Floats, plan: Plan, constants: Floats
 ) -> bool:
     """Confirm or refute a held far-future reading by this one. Return whether this is held."""
-    far, time = row[plan.far_at : plan.tracks_at], time_of(reading)
+    far, time = row[plan.far_at : plan.kept_at], time_of(reading)
     if not math.isnan(far[READING.running]):
         if time == time_of(far):
-            plan.accepted += _merge(reading[READING.values :], far[READING.values :], True, plan)
+            plan.accepted += merge_values(
+                reading[READING.values :], far[READING.values :], True, plan
+            )
             plan.outcome |= at.SAW_UNIT
             return True
         release_far_reading(row, undo, time, plan, constants)
@@ -149,7 +151,7 @@ def _take_by_time(
         plan.outcome |= 0 if has(row, at.RAN_BACK) else at.SAW_UNIT
         put(row, at.RAN_BACK, True)
     elif gap == 0.0 and row[HEADER.readings]:
-        if _merge(reading[READING.values :], last, has(row, at.PARTIAL), plan):
+        if merge_values(reading[READING.values :], last, has(row, at.PARTIAL), plan):
             _take_again(row, undo, plan, constants)
     else:
         age = age_at(row, time, plan)
@@ -177,7 +179,7 @@ def _advance(row: Floats, time: float) -> None:
 
 
 @inner_kernel
-def _merge(values: Floats, kept: Floats, open_to_more: bool, plan: Plan) -> bool:
+def merge_values(values: Floats, kept: Floats, open_to_more: bool, plan: Plan) -> bool:
     """Add other signals of the same time to those already taken. Return whether there were any."""
     added = differs = False
     for index in range(plan.inputs):
@@ -198,7 +200,7 @@ def _take_again(row: Floats, undo: Floats, plan: Plan, constants: Floats) -> Non
     accepted, outlier = plan.accepted, plan.outlier
     for field in (HEADER.fed_age, HEADER.failed_age, HEADER.verdict_at):
         row[field] = undo[field]
-    for flag in (at.FAILED, at.JUST_CLEARED):
+    for flag in (at.FAILED, at.JUST_CLEARED, at.STEP_UNSEEN):
         put(row, flag, has(undo, flag))
     copy(undo[plan.tracks_at :], row[plan.tracks_at :])
     age = age_at(row, row[HEADER.clock], plan)

@@ -28,6 +28,8 @@ def take_values(row: Floats, age: float, inputs: Floats, plan: Plan, constants: 
         unseen = call_step(plan.normalise, state, own, age, values) > 0.0
         put(row, at.UNSEEN_REGIME, unseen)
         plan.unseen_regimes += unseen
+    for signal in range(plan.peer_at - plan.shared_at):
+        values[signal] -= row[plan.shared_at + signal]
     for signal in range(plan.signals):
         values[signal] = anchored(_track(row, signal, plan), age, values[signal])
     held = _count_held(row, plan)
@@ -59,9 +61,25 @@ def await_anchors(row: Floats, plan: Plan) -> None:
         _track(row, signal, plan)[TRACK.offset] = math.nan
 
 
+@inner_kernel
+def take_service(row: Floats, age: float, plan: Plan, constants: Floats) -> None:
+    """Step the level by the usual amount, and let the next reading show the true step."""
+    if math.isnan(age):
+        return
+    for signal in range(plan.signals):
+        _track(row, signal, plan)[TRACK.level] = math.nan
+    # An open bin and a smoothed level would mix readings from both sides of the step.
+    copy(constants[plan.stage_at :], row[plan.stage_at : plan.baseline_at])
+    copy(constants[plan.smoothing_at :], row[plan.smoothing_at : plan.family_at])
+    state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
+    age = max(age, row[HEADER.fed_age], 0.0)
+    call_step(plan.service, state, own, age, plan.service_steps[: plan.outputs])
+    put(row, at.STEP_UNSEEN, True)
+
+
 @hot_kernel
 def latch_failure(row: Floats, plan: Plan, constants: Floats) -> None:
-    if plan.crossed and not has(row, at.FAILED | at.JUST_CLEARED):
+    if plan.crossed and not has(row, at.FAILED | at.JUST_CLEARED | at.STEP_UNSEEN):
         state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
         if call_step(plan.crossed, state, own, row[HEADER.fed_age], plan.scratch[:0]) > 0.0:
             put(row, at.FAILED, True)
@@ -88,6 +106,9 @@ def _feed(row: Floats, age: float, accepted: Floats, plan: Plan, constants: Floa
     if present and age > row[HEADER.fed_age]:
         row[HEADER.fed_age] = age
         state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
+        if has(row, at.STEP_UNSEEN) and not math.isnan(values[0]):
+            put(row, at.STEP_UNSEEN, False)
+            call_step(plan.service, state, own, math.nan, values[: plan.outputs])
         plan.error = call_step(plan.update, state, own, age, values[: plan.outputs])
         put(row, at.JUST_CLEARED, False)
         latch_failure(row, plan, constants)

@@ -7,7 +7,7 @@ import numpy as np
 from streamprog.arrays import Floats
 from streamprog.compiled import copy, inner_kernel
 from streamprog.engine.loop.clock import release_far_reading
-from streamprog.engine.loop.feeding import release_held
+from streamprog.engine.loop.feeding import release_held, take_service
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, age_at, has, put, time_of
 from streamprog.readings.frame import UNKNOWN_AGE
@@ -42,8 +42,11 @@ def take_event(
     if kind <= at.REPLACED:
         begin_life(row, time, entry[ENTRY.event_age], restarts, ended, plan, constants)
     elif kind == at.RECALIBRATED:
-        row[HEADER.recalibrated_at] = time
+        _note_step(row, time, False)
         put(row, at.ANCHOR_DUE, True)
+    elif kind == at.SERVICED:
+        _note_step(row, time, True)
+        take_service(row, age_at(row, time, plan), plan, constants)
     elif kind == at.RETIREMENT:
         _end_life(row, ended, plan)
         put(row, at.RETIRED, True)
@@ -79,7 +82,9 @@ def begin_life(
     flags = int(row[HEADER.flags]) & _KEPT_FLAGS | at.STARTED
     old = plan.scratch[: HEADER.end]
     copy(row, old)
-    copy(constants[plan.width if age == UNKNOWN_AGE else 0 :], row)
+    blank = constants[plan.width if age == UNKNOWN_AGE else 0 :]
+    copy(blank, row[: plan.kept_at])
+    copy(blank[plan.tracks_at :], row[plan.tracks_at :])
     for field in _KEPT_ACROSS_LIVES + _USAGE_RATE:
         row[field] = old[field]
     row[HEADER.life] = old[HEADER.life] + lived
@@ -113,13 +118,23 @@ def interpolate_dated_events(row: Floats, reading: Floats, plan: Plan) -> None:
         _mark(row, plan)  # The life began on an earlier date, which is no longer known.
     if has(row, at.FAILED) and has(row, _dated_flag(at.FAILURE)):
         row[HEADER.verdict_at], row[HEADER.failed_age] = time, age_at(row, time, plan)
-    if has(row, at.ANCHOR_DUE) and has(row, _dated_flag(at.RECALIBRATED)):
+    if has(row, _dated_flag(at.RECALIBRATED) | _dated_flag(at.SERVICED)):
         row[HEADER.recalibrated_at] = time
 
 
 @inner_kernel
 def _dated_flag(kind: int) -> int:
-    return at.DATED_OPENING << max(kind - at.REPLACED, 0)
+    """Stored rows have these bits in the order in which the events were introduced."""
+    place = 5 if kind == at.SERVICED else kind - at.REPLACED - (kind > at.SERVICED)
+    return at.DATED_OPENING << max(place, 0)
+
+
+@inner_kernel
+def _note_step(row: Floats, time: float, is_service: bool) -> None:
+    is_first = time != row[HEADER.recalibrated_at]
+    put(row, at.SERVICED_THEN, is_service or not is_first)
+    put(row, at.ONLY_SERVICED_THEN, is_service and is_first)
+    row[HEADER.recalibrated_at] = time
 
 
 @inner_kernel
@@ -150,9 +165,9 @@ def _release_up_to(
     until, age = time, age_at(row, time, plan)
     # A reading of the same time follows these events, unless a failure or the dates say otherwise.
     follows_failure = has(row, at.FAILED) and time == row[HEADER.verdict_at]
-    if kind <= at.RECALIBRATED and not follows_failure and not timestamp > row[HEADER.seen_at]:
+    if kind <= at.SERVICED and not follows_failure and not timestamp > row[HEADER.seen_at]:
         until, age = np.nextafter(time, -math.inf), np.nextafter(age, -math.inf)
-    far = row[plan.far_at : plan.tracks_at]
+    far = row[plan.far_at : plan.kept_at]
     overtaken = row[HEADER.readings] > 0 and row[HEADER.clock] > until
     drops_far = not math.isnan(far[READING.running]) and time_of(far) > until
     undoes_event = (
@@ -177,7 +192,7 @@ def _applies_now(row: Floats, kind: int, time: float, restarts: bool, plan: Plan
     if retired and kind == at.RETIREMENT:
         return False
     latest = row[HEADER.life_start]
-    if is_verdict or kind == at.RECALIBRATED:
+    if is_verdict or at.RECALIBRATED <= kind <= at.SERVICED:
         latest = max(latest, row[HEADER.verdict_at if is_verdict else HEADER.recalibrated_at])
     out_of_service = retired and time != latest and (kind > at.REPLACED or time < row[HEADER.clock])
     if time < latest or out_of_service or (is_verdict and _is_handover(row, time)):
@@ -185,6 +200,9 @@ def _applies_now(row: Floats, kind: int, time: float, restarts: bool, plan: Plan
         return False
     if time > latest or kind == at.RETIREMENT:
         return True
+    if at.RECALIBRATED <= kind <= at.SERVICED and time == row[HEADER.recalibrated_at]:
+        is_service = kind == at.SERVICED
+        return not has(row, at.SERVICED_THEN) if is_service else has(row, at.ONLY_SERVICED_THEN)
     # At one time a unit may fail and then be cleared. Anything more is a repeat.
     overturns = is_verdict and has(row, at.FAILED) == (kind == at.CLEARED)
     return overturns and not has(row, at.JUST_CLEARED | at.RETIRED)

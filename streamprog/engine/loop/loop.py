@@ -92,15 +92,17 @@ def _take_entry(
     plan.outcome, plan.error, plan.late_entry = 0, math.nan, 0
     kind, reading = entry[ENTRY.event], entry[ENTRY.reading :]
     _blank_unusable(reading)
-    if 0 < kind <= at.RECALIBRATED:
+    if 0 < kind <= at.SERVICED:
         take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
+    if plan.carried:
+        _keep_carried(row[plan.kept_at :], entry[len(entry) - plan.carried :], plan)
     if kind == 0 or count_present(reading, plan.usable):
         if has(row, at.AWAITS_USAGE):
             interpolate_dated_events(row, reading, plan)
         if has(row, at.RESTART_DUE):
             _restart_if_back(row, time_of(reading), ended[plan.lives_ended], plan, constants)
         take_reading(row, undo, reading, plan, constants)
-    if kind > at.RECALIBRATED:
+    if kind > at.SERVICED:
         take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
 
 
@@ -116,6 +118,14 @@ def _restart_if_back(
         age = UNKNOWN_AGE if has(row, at.AGE_UNKNOWN) else math.nan
         begin_life(row, row[HEADER.restarted_at], age, True, ended[: plan.width], plan, constants)
         plan.outcome |= at.TOOK_EVENT
+
+
+@inner_kernel
+def _keep_carried(kept: Floats, carried: Floats, plan: Plan) -> None:
+    for index in range(len(carried)):
+        if not math.isnan(carried[index]) and carried[index] != kept[index]:
+            kept[index] = carried[index]
+            plan.outcome |= at.SAW_UNIT
 
 
 @hot_kernel

@@ -30,11 +30,17 @@ class Preprocessor:
         origin: str | None = None,
         time_unit: str = "hours",
         running_when: str | None = None,
+        attributes: Sequence[str] | None = None,
     ) -> None:
         self.signals, self.covariates = tuple(signals), (covariate,) if covariate else ()
         self.stage = Stage(stage, self.signals, len(self.covariates))
         self.inputs = (*self.signals, *self.covariates, *self.stage.settings)
-        _check_inputs(self.inputs, len(self.signals))
+        self.attributes, self.peers = tuple(attributes or ()), self.stage.document.peers
+        self.descriptors = (*self.attributes, *filter(None, [self.peers]))
+        """The columns, of text or numbers, whose last values a unit keeps."""
+        self.carried = len(self.descriptors) + (len(self.signals) if self.peers else 0)
+        """How many numbers follow the reading in an entry."""
+        _check_inputs((*self.inputs, *self.attributes), len(self.signals))
         self.channels = self.stage.channel_names
         self.gate = _gate(gate, len(self.signals))
         directions = self.for_each_channel(direction, "direction")
@@ -90,7 +96,7 @@ def _check_inputs(inputs: tuple[str, ...], signals: int) -> None:
         if name in RESERVED_COLUMNS:
             raise InputError(f'"{name}" cannot be a signal: the name is reserved. Rename it.')
         if inputs.count(name) > 1:
-            raise InputError(f'"{name}" is named twice among the signals, covariate and settings.')
+            raise InputError(f'"{name}" is named twice among the columns that the model reads.')
 
 
 def _gate(given: Mapping[str, Any] | bool | None, signals: int) -> Gate | None:

@@ -56,7 +56,7 @@ def _event(waiting: list[Entry], arrival: Entry) -> list[Entry]:
     kind, time = arrival[ENTRY.event], _time(arrival)
     if kind == at.RETIREMENT or arrival[ENTRY.clock_restarts] == 1.0:
         time = math.inf
-    elif kind <= at.RECALIBRATED:
+    elif kind <= at.SERVICED:
         time = math.nextafter(time, -math.inf)
     return [*_take(waiting, bisect_right(waiting, time, key=_time)), arrival]
 

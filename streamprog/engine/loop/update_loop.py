@@ -1,7 +1,7 @@
 """Sets the compiled loop up for a preprocessor and a family, and runs it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,11 @@ from streamprog.arrays import Floats, Ints
 from streamprog.compiled import Step, address_of
 from streamprog.engine.loop.loop import run_entries
 from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.loop.row_layout import RowLayout
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import ENTRY, HEADER, READING
+from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.store import UnitStore
 from streamprog.readings.frame import MAX_MAGNITUDE, SECONDS_IN
-from streamprog.signals.gate import Gate
-from streamprog.signals.tracker import new_track
 
 _NOTHING = np.empty((0, 0))
 _MOST_LIVES_AT_ONCE = 256
@@ -27,9 +26,11 @@ class Sink(NamedTuple):
 
     update: Step
     crossed: Step | None
+    service: Step
     constants: Floats
     initial_states: tuple[Floats, Floats]
     """With the age known, and unknown."""
+    service_steps: Sequence[float] = ()
 
 
 class LoopOutput(NamedTuple):
@@ -42,49 +43,6 @@ class LoopOutput(NamedTuple):
     """Each entry's outcome, prediction error, and whether it was late."""
 
 
-class RowLayout:
-    """Where the parts of a row lie, and the rows of new units."""
-
-    def __init__(self, preprocessor: Preprocessor, initial_states: tuple[Floats, Floats]) -> None:
-        self.usable = len(preprocessor.signals) + len(preprocessor.covariates)
-        self.inputs = len(preprocessor.inputs)
-        self.hold_capacity = preprocessor.gate.confirm - 1 if preprocessor.gate else 0
-        known, unknown = (self._parts(preprocessor, initial_states, case) for case in (0, 1))
-        ends = np.cumsum([len(part) for part in known]).tolist()
-        self.far_at, self.tracks_at, self.stage_at, self.family_at, self.gate_at = ends[1:6]
-        self.held_at, self.width = ends[6:]
-        self.blanks = np.array([np.concatenate(known), np.concatenate(unknown)])
-
-    def _parts(
-        self, preprocessor: Preprocessor, states: tuple[Floats, Floats], unknown: int
-    ) -> list[Floats]:
-        signals, inputs, gate = (
-            len(preprocessor.signals),
-            len(preprocessor.inputs),
-            preprocessor.gate or Gate(),
-        )
-        slopes, weights = gate.slopes or [0.0] * signals, gate.weights or [1.0] * signals
-        spans = [(gate.gap or 0.0) / weight for weight in weights]
-        return [
-            _blank_header(),
-            np.full(inputs, math.nan),
-            np.full(READING.values + inputs, math.nan),
-            np.ravel([new_track(*pair) for pair in zip(slopes, spans, strict=True)]),
-            preprocessor.stage.initial_state(not unknown),
-            states[unknown],
-            np.array([gate.gap or 0.0] + [0.0] * signals if preprocessor.gate else []),
-            np.full(self.hold_capacity * (1 + inputs), math.nan),
-        ]
-
-    def held(self, rows: Floats) -> Ints:
-        """How many readings each unit holds."""
-        return self.held_by_gate(rows) + ~np.isnan(rows[:, self.far_at + READING.running])
-
-    def held_by_gate(self, rows: Floats) -> Ints:
-        count: Ints = (~np.isnan(rows[:, self.held_at :: 1 + self.inputs])).sum(axis=1)
-        return count
-
-
 class UpdateLoop:
     """The loop's plan and constants. It counts as it runs, so one serves one UnitStore."""
 
@@ -93,12 +51,13 @@ class UpdateLoop:
     ) -> None:
         self.layout = layout = RowLayout(preprocessor, sink.initial_states)
         stage = preprocessor.stage
+        self.peer_rules = stage.document.peer_rules
         self.constants = np.concatenate([layout.blanks.ravel(), stage.constants, sink.constants])
         self.plans = np.zeros(1, at.PLAN)
         self.plan = plan = self.plans[0]
-        for name in ("usable", "inputs", "hold_capacity", *at.OFFSETS):
+        for name in ("usable", "inputs", "hold_capacity", "carried", *at.OFFSETS):
             plan[name] = getattr(layout, name)
-        steps = (stage.normalise, stage.reduce, sink.update, sink.crossed)
+        steps = (stage.normalise, stage.reduce, sink.update, sink.crossed, sink.service)
         for name, step in zip(at.STEPS, steps, strict=True):
             plan[name] = address_of(step) if step else 0
         plan["stage_constants_at"] = layout.blanks.size
@@ -110,6 +69,7 @@ class UpdateLoop:
         plan["oldest_fitted_age"] = oldest_fitted_age
         plan["signs"] = plan["weights"] = 1.0
         plan["signs"][: len(preprocessor.signs)] = preprocessor.signs
+        plan["service_steps"][: len(sink.service_steps)] = sink.service_steps
         if gate := preprocessor.gate:
             plan["gate_limit"] = gate.limit
             plan["weights"][: len(gate.weights)] = gate.weights
@@ -132,7 +92,7 @@ class UpdateLoop:
 
     def run(self, store: UnitStore, slots: Ints, entries: Floats, *, traced: bool) -> LoopOutput:
         plan, count, width = self.plan, len(slots), self.layout.width
-        values = entries[:, ENTRY.reading + READING.values :]
+        values = entries[:, ENTRY.reading + READING.values :][:, : self.layout.inputs]
         if values.shape[1] > 1 and not (np.abs(values) <= MAX_MAGNITUDE).all():
             store.allow_undoing()
         snapshots = np.empty((count, width)) if traced else _NOTHING
@@ -170,21 +130,3 @@ class UpdateLoop:
             )
         plan["doubted_ages"] = plan["wrong_clocks"] = plan["unseen_regimes"] = 0
         return warnings
-
-
-def _blank_header() -> Floats:
-    header = np.zeros(HEADER.end)
-    header[HEADER.life] = 1
-    header[
-        [HEADER.clock, HEADER.fed_age, HEADER.life_start, HEADER.recalibrated_at, HEADER.verdict_at]
-    ] = -math.inf
-    header[
-        [
-            HEADER.origin,
-            HEADER.restarted_at,
-            HEADER.failed_age,
-            HEADER.seen_at,
-            HEADER.event_seen_at,
-        ]
-    ] = math.nan
-    return header

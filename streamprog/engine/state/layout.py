@@ -2,7 +2,11 @@
 
 A unit is one float64 row, which state records store as it is: changing it is a new format.
 
-    header | last reading | reading from the far future | tracks | stage | family | gate
+    header | last reading | reading from the far future | kept | tracks | stage | family | gate
+
+The kept part outlasts a life, and is empty unless the model has attributes or peers. It holds the
+attributes, the peer group, what the group shared in each signal, and then the unit's part in the
+comparison. An entry ends with the first three of these, NaN where they stay as they are.
 """
 
 from typing import Any, get_args
@@ -24,7 +28,7 @@ HEADER = fields(
     "largest_gap",
     "life_start",
     "restarted_at",  # The time, on the old clock, of the event that restarted it.
-    "recalibrated_at",
+    "recalibrated_at",  # The time of the latest sensor swap or service.
     "verdict_at",  # The time of the latest failure or `cleared`.
     "failed_age",
     "seen_at",  # The timestamp of the latest reading, idle or not.
@@ -48,16 +52,24 @@ JUST_CLEARED = 1024
 UNSEEN_REGIME = 2048
 AGE_DOUBTED = 4096
 RAN_BACK = 8192  # Late readings have come since the last one that was taken.
-DATED_OPENING = 16384  # This and the next four: the kinds of event that came at `event_seen_at`.
-DATED_EVENTS = 31 * DATED_OPENING
-AWAITS_USAGE = 32 * DATED_OPENING  # Those events are dated after the latest reading.
+DATED_OPENING = 16384  # This and the next five: the kinds of event that came at `event_seen_at`.
+DATED_EVENTS = 63 * DATED_OPENING
+AWAITS_USAGE = 1 << 20  # Those events are dated after the latest reading.
+SERVICED_THEN = 1 << 21  # There was a service at `recalibrated_at`,
+ONLY_SERVICED_THEN = 1 << 22  # and no sensor was swapped then.
+STEP_UNSEEN = 1 << 23  # No reading has yet shown the step of the last service.
 
 ENTRY = fields("event", "event_age", "clock_restarts", "reading")
 """One row of input: an event and then a reading. Either may be absent."""
 READING = fields("time", "timestamp", "running", "values")
 
+PEER = fields("status", "missed", "usual_inputs", "rounds")
+"""A unit's part in the comparison. Its offset in each signal follows, and then its latest entry."""
+IN_NO_ROUND, HELD_FOR_PEERS, RELEASED = 0.0, 1.0, 2.0
+"""The statuses. The last is of a unit whose reading an event has released from an open round."""
+
 EVENT_CODES = {name: code for code, name in enumerate(EVENTS, start=1)}
-INSTALLED, REPLACED, RECALIBRATED, FAILURE, CLEARED, RETIREMENT = EVENT_CODES.values()
+INSTALLED, REPLACED, RECALIBRATED, SERVICED, FAILURE, CLEARED, RETIREMENT = EVENT_CODES.values()
 
 # What an entry did to its unit: the bits of `plan.outcome`.
 TOOK_READING = 1
@@ -70,15 +82,28 @@ COUNTS = ("accepted", "duplicate", "conflict", "late", "missing", "outlier", "id
 ORIGINS: tuple[Any, ...] = (None, *get_args(Origin))
 MAX_INPUTS = 2 * MAX_SIGNALS
 
-_SIZES = ("signals", "usable", "inputs", "outputs", "hold_capacity", "origin")
-OFFSETS = ("far_at", "tracks_at", "stage_at", "family_at", "gate_at", "held_at", "width")
-STEPS = ("normalise", "reduce", "update", "crossed")
+_SIZES = ("signals", "usable", "inputs", "outputs", "hold_capacity", "origin", "carried")
+OFFSETS = (
+    "far_at",
+    "kept_at",
+    "shared_at",
+    "peer_at",
+    "baseline_at",
+    "smoothing_at",
+    "tracks_at",
+    "stage_at",
+    "family_at",
+    "gate_at",
+    "held_at",
+    "width",
+)
+STEPS = ("normalise", "reduce", "update", "crossed", "service")
 _CONSTANTS = ("stage_constants_at", "family_constants_at")
 _NOTICES = ("doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot")
 _PROGRESS = ("slot", "entry", "outcome", "late_entry", "lives_ended", "snapshots")
 _INTEGERS = (*_SIZES, *OFFSETS, *STEPS, *_CONSTANTS, *COUNTS, *_NOTICES, *_PROGRESS)
 _NUMBERS = ("seconds_in_unit", "oldest_fitted_age", "gate_limit", "error", "noticed_age")
-_VECTORS = ("signs", "weights", "least_variances", "values", "scratch")
+_VECTORS = ("signs", "weights", "least_variances", "service_steps", "values", "scratch")
 
 PLAN = np.dtype(
     [(name, np.int64) for name in _INTEGERS]

@@ -30,6 +30,8 @@ class UnitStore:
         self.waiting: dict[int, list[list[float]]] = {}
         """The entries in each unit's reorder window."""
         self.repeated_hours: RepeatedHours = {}
+        self.peer_groups: Any = None
+        """An index of the rows, which is dropped whenever they change from outside the loop."""
 
     def __len__(self) -> int:
         return self.names.count
@@ -83,7 +85,7 @@ class UnitStore:
 
     def restore(self, states: UnitStates) -> Ints:
         slots = self.admit(encoded(states.units))
-        self.changed[slots] = False
+        self.changed[slots], self.peer_groups = False, None
         self.rows[slots], self.alerts[slots] = states.rows, states.alerts_for(self.rules)
         for unit, slot, extra in zip(states.units, slots.tolist(), states.extras, strict=True):
             self.waiting.pop(slot, None)
@@ -100,6 +102,7 @@ class UnitStore:
 
     def remove(self, slots: Ints) -> None:
         """The units that stay keep their order, and move down to close the gaps."""
+        self.peer_groups = None
         kept = np.delete(np.arange(len(self)), slots)
         for unit in self.names.at(slots):
             self.repeated_hours.pop(unit, None)
@@ -123,6 +126,7 @@ class UnitStore:
                 for old in (self.rows, self.undos)
             )
         self.blank = self.rows[len(self) :] = blank
+        self.peer_groups = None
 
 
 def _extended(array: Any, more: int, filling: Any) -> Any:

@@ -83,6 +83,7 @@ class Life(NamedTuple):
     """`failed` if it had failed; else `replaced` or `retired`."""
     states: UnitStates
     failed_age: float | None
+    finding: str | None = None
 
 
 def flagged(rows: Floats, flags: int) -> Bools:

@@ -66,6 +66,11 @@ class Config(Schema):
     def label_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.labels, *self.message.labels]))
 
+    def texts(self, model: Model | None) -> tuple[str, ...]:
+        """The columns read as text: the labels, and the model's attributes and peer group."""
+        descriptors = model.preprocessor.descriptors if model else ()
+        return tuple(dict.fromkeys([*self.label_names, *descriptors]))
+
     def resolve(self, path: str | os.PathLike[str]) -> Path:
         """A path written in the config, which counts from the config's own folder."""
         return self._source.parent / os.path.expanduser(path)  # noqa: PTH111 (never raises)
@@ -112,7 +117,8 @@ class Config(Schema):
         return Decoder(
             self.message,
             columns,
-            labels=self.label_names,
+            labels=self.texts(model),
+            descriptors=model.preprocessor.descriptors if model else (),
             flags=[name for name in columns if model and name not in model.signals],
             where=[Comparison.parse(text) for text in self.where],
             most_bytes=self.limits.message_bytes,

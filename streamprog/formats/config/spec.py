@@ -21,6 +21,8 @@ from streamprog.validation import Schema, nearest, validated
 
 SPEC_FORMAT = 1
 AUTO = "auto"
+_STAGE_KEYS = ("settings", "reference", "peers")
+"""A caller may give these beside the spec's own keys."""
 
 
 def _true_as_table(value: Any) -> Any:
@@ -46,6 +48,7 @@ class Spec(Schema):
     threshold_sd: Annotated[tuple[Annotated[_Number, Field(ge=0)], ...], OneOrMore] = ()
     direction: Annotated[tuple[Literal["up", "down"], ...], OneOrMore] = ()
     covariate: str | None = None
+    attributes: Annotated[tuple[str, ...], OneOrMore] = ()
     time_scale: Literal["auto", "linear", "exp", "power"] = "auto"
     run_to_failure: bool = False
     start: Start | None = None
@@ -118,7 +121,8 @@ def make_spec(base: Spec | Mapping[str, Any] | str | Path | None, **overrides: A
         base = validated(Spec, dict(base or {}), "spec")
     reader_keys = TableOptions.model_fields.keys() - Spec.model_fields.keys()
     table = {key: overrides.pop(key) for key in sorted(reader_keys & overrides.keys())}
-    return base.replace(**_overlay(overrides, {"table": table}))
+    stage = {key: overrides.pop(key) for key in _STAGE_KEYS if overrides.get(key) is not None}
+    return base.replace(**_overlay(overrides, {"table": table, "stage": stage or None}))
 
 
 def _overlay(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:

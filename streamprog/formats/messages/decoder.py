@@ -9,7 +9,7 @@ import polars as pl
 
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.reader import MessageReader, Row, Unreadable, parsed
-from streamprog.readings.frame import REPEATS_AFTER
+from streamprog.readings.frame import FINDING, REPEATS_AFTER
 
 OWN_HEADER = ("streamprog", b"1")
 """Marks a Kafka record in streamprog's own shape, to which no mapping and no `where` applies."""
@@ -19,6 +19,7 @@ _OPTIONAL = {
     "event": pl.String,
     "event_age": pl.Float64,
     "clock_restarts": pl.Boolean,
+    FINDING: pl.String,
     REPEATS_AFTER: pl.Int64,
 }
 

@@ -11,7 +11,12 @@ import polars as pl
 
 from streamprog.errors import InputError
 from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
-from streamprog.readings.frame import EVENTS_BEFORE_A_READING, RESERVED_COLUMNS, UNKNOWN_AGE
+from streamprog.readings.frame import (
+    EVENTS_BEFORE_A_READING,
+    FINDING,
+    RESERVED_COLUMNS,
+    UNKNOWN_AGE,
+)
 
 _Parts = list[tuple[Steps, Any]]
 _to_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
@@ -25,7 +30,8 @@ class Encoder:
 
     def encode(self, readings: pl.DataFrame) -> Iterator[tuple[int, str, bytes]]:
         """Each message's row, unit and payload, in the order of the rows."""
-        signals = [c for c in readings.columns if c not in (*RESERVED_COLUMNS, *self._labels)]
+        others = {*RESERVED_COLUMNS, *self._labels, *readings.select(pl.col(pl.String)).columns}
+        signals = [name for name in readings.columns if name not in others]
         for index, row in enumerate(readings.iter_rows(named=True)):
             for parts in self._messages(row, signals):
                 yield index, row["unit"], _to_json(_nested(parts)).encode()
@@ -56,12 +62,13 @@ class Encoder:
     def _event(self, row: dict[str, Any]) -> _Parts:
         if (event := row.get("event")) is None:
             return []
-        age = row.get("event_age")
+        age, finding = row.get("event_age"), row.get(FINDING)
         return _given(
             [
                 (self._mapping.event, self._their_events.get(event, event)),
                 (self._mapping.age, "unknown" if age == UNKNOWN_AGE else age),
                 (self._mapping.clock_restarts, row.get("clock_restarts")),
+                (self._mapping.finding, finding if isinstance(finding, str) else None),
             ]
         )
 

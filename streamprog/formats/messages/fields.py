@@ -118,6 +118,8 @@ def _time(mapping: MessageMapping, value: Any) -> float:
 
 NAME = _either(_ShortText, _name)
 LABEL = _either(_ShortText, _label)
+REMARK = _either(_ShortText, lambda value: None)
+"""Whatever it holds, the message stands."""
 SIGNAL = _either(StrictFloat, partial(_quoting, as_signal))
 FLAG = _either(StrictFloat, partial(_quoting, partial(as_signal, flag=True)))
 NAMED_VALUE = _either(StrictFloat | StrictBool, partial(_quoting, as_signal))

@@ -49,6 +49,7 @@ class MessageMapping(Schema):
     event: Path = ("event",)
     age: Path = ("age",)
     clock_restarts: Path = ("clock_restarts",)
+    finding: Path = ("finding",)
     values: Path = ("values",)
     """The object that holds the signals by name; empty for the message itself."""
     signals: dict[str, Path] = Field(default_factory=dict)

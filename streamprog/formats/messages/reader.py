@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Sequence
 from typing import Annotated, Any, NotRequired
 
-from pydantic import AliasPath, Field, TypeAdapter, ValidationError
+from pydantic import AliasChoices, AliasPath, Field, TypeAdapter, ValidationError
 from pydantic_core import from_json
 from typing_extensions import TypedDict
 
@@ -13,6 +13,7 @@ from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import (
     CONTROL,
+    FINDING,
     MAX_NAME_BYTES,
     MAX_SIGNALS,
     OFFSET,
@@ -42,19 +43,33 @@ class MessageReader:
         columns: Sequence[str],
         *,
         labels: Sequence[str] = (),
+        descriptors: Sequence[str] = (),
         flags: Collection[str] = (),
         where: Sequence[Comparison] = (),
         keep_other_signals: bool = False,
     ) -> None:
-        """`flags` are the `columns` that may also be true or false."""
+        """`flags` are the `columns` that may also be true or false.
+
+        `descriptors` are those of the `labels` that may also come among the values.
+        """
         self.other_signals: dict[str, None] = {}
         self._mapping = mapping
         self._columns = dict.fromkeys(columns)
-        self._taken = {*columns, *labels, *RESERVED_COLUMNS, OFFSET, CONTROL, REPEATS_AFTER}
+        self._taken = {
+            *columns,
+            *labels,
+            *RESERVED_COLUMNS,
+            OFFSET,
+            CONTROL,
+            REPEATS_AFTER,
+            FINDING,
+        }
         self._wearing = {*columns} - {*flags}
         self._where = [(test, mapping.paths_for(test.column)) for test in where]
         self._keep_others = keep_other_signals
-        self._validate = _adapter(mapping, columns, labels, flags).validator.validate_json
+        self._validate = _adapter(
+            mapping, columns, labels, descriptors, flags
+        ).validator.validate_json
 
     def read(self, payload: bytes) -> Row | None:
         """None for a message that is meant for another fleet. Raises Unreadable."""
@@ -166,7 +181,11 @@ def _holds(test: Comparison, value: Any) -> bool:
 
 
 def _adapter(
-    mapping: MessageMapping, columns: Sequence[str], labels: Sequence[str], flags: Collection[str]
+    mapping: MessageMapping,
+    columns: Sequence[str],
+    labels: Sequence[str],
+    descriptors: Sequence[str],
+    flags: Collection[str],
 ) -> TypeAdapter[Row]:
     """A flat dictionary whose aliases are the mapping, so that pydantic does the mapping too."""
     parts: dict[str, tuple[Any, Steps]] = {
@@ -175,6 +194,7 @@ def _adapter(
         "event": (fields.event_type(mapping), mapping.event),
         "event_age": (fields.AGE, mapping.age),
         "clock_restarts": (fields.SWITCH, mapping.clock_restarts),
+        FINDING: (fields.REMARK, mapping.finding),
         **{name: (fields.LABEL, mapping.label_path(name)) for name in labels},
     }
     if mapping.timestamp != mapping.time:
@@ -188,7 +208,11 @@ def _adapter(
         parts[name] = (fields.FLAG if name in flags else fields.SIGNAL, mapping.signal_path(name))
     hints: dict[str, Any] = {}
     for name, (kind, (first, *rest)) in parts.items():
-        hint = Annotated[kind, Field(validation_alias=AliasPath(str(first), *rest))]  # type: ignore[valid-type]
+        alias: Any = AliasPath(str(first), *rest)
+        if name in descriptors:
+            first, *rest = mapping.signal_path(name)
+            alias = AliasChoices(alias, AliasPath(str(first), *rest))
+        hint = Annotated[kind, Field(validation_alias=alias)]  # type: ignore[valid-type]
         hints[name] = hint if name in ("unit", "time") else NotRequired[hint]
     return TypeAdapter(TypedDict("Message", hints))  # type: ignore[operator]
 

@@ -87,6 +87,7 @@ def write_life(life: Life, model: str) -> bytes:
         life=life.life,
         cause=life.cause,
         failed_age=life.failed_age,
+        finding=life.finding,
         model=model,
         state=base64.b64encode(state).decode(),
     )
@@ -96,7 +97,8 @@ def read_life(value: bytes) -> Life:
     record = read_record(value, "a finished life")
     try:
         states = decode_states([base64.b64decode(record["state"])])
-        return Life(record["unit"], record["life"], record["cause"], states, record["failed_age"])
+        life = Life(record["unit"], record["life"], record["cause"], states, record["failed_age"])
+        return life._replace(finding=record.get("finding"))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"a finished life cannot be read: {error}") from None
 

@@ -32,6 +32,7 @@ class Reading(BaseModel):
     event: Annotated[str, Field(json_schema_extra={"enum": list(EVENTS)})] | None = None
     age: _Age | Literal["unknown"] | None = Field(None, description="With installed or replaced.")
     clock_restarts: bool | None = None
+    finding: Literal["defect", "sound"] | None = Field(None, description="With replaced.")
 
     model_config = {
         "json_schema_extra": {"anyOf": [{"required": [k]} for k in ("values", "event")]}
@@ -93,6 +94,7 @@ class Life(_Record):
     life: int
     cause: Literal["failed", "replaced", "retired"]
     failed_age: float | None
+    finding: Literal["defect", "sound"] | None = None
     model: str
     state: str = Field(description="The final state record, in base64.")
 

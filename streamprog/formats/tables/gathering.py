@@ -19,7 +19,7 @@ from streamprog.formats.tables.joins import Covariates
 from streamprog.formats.tables.side_tables import as_covariates, covariate_tidier, side_grids
 from streamprog.formats.tables.summary import TableSummary
 from streamprog.readings.comparison import Comparison
-from streamprog.readings.frame import RESERVED_COLUMNS, SLOT, SOURCE
+from streamprog.readings.frame import FINDING, RESERVED_COLUMNS, SLOT, SOURCE
 from streamprog.readings.sorter import OrderCheck
 
 
@@ -61,7 +61,8 @@ class TableScan:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(name for name in self._wanted.labels if self._is_kept(name))
+        found = [FINDING] if self._kinds.get(FINDING) == pl.String else []
+        return tuple(n for n in dict.fromkeys([*self._wanted.labels, *found]) if self._is_kept(n))
 
     @property
     def schema(self) -> dict[str, Any]:

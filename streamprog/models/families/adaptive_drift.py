@@ -1,6 +1,7 @@
 """A nonlinear drift of the unit's own, read with error (Niu et al. 2021)."""
 
 import math
+from types import MappingProxyType
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
@@ -24,6 +25,7 @@ class AdaptiveDrift(WienerFamily):
     """
 
     name = "adaptive-drift"
+    rate_parameters = MappingProxyType({"mu": (1, 0), "var_lambda": (2, 2)})
     schema = AdaptiveDriftParameters
     spread_parameter = "var_lambda"
     noise_guesses = (3.0, 0.1, 100.0)

@@ -1,5 +1,7 @@
 """A nonlinear drift and a diffusion of the unit's own, read exactly (Shi et al. 2025)."""
 
+from types import MappingProxyType
+
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from streamprog.models.inference.estimation import Axis, Parameters
@@ -22,6 +24,7 @@ class NormalGamma(WienerFamily):
     """
 
     name = "normal-gamma"
+    rate_parameters = MappingProxyType({"mu": (1, 0), "phi": (2, 2)})
     schema = NormalGammaParameters
     spread_parameter = "phi"
     noise_guesses = (0.0,)

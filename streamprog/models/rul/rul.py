@@ -14,7 +14,9 @@ from streamprog.compiled import address_of, call_step, inner_kernel, lean_kernel
 from streamprog.errors import InputError
 from streamprog.models.cores import in_chunks
 from streamprog.models.family import Family
+from streamprog.models.rul.allowances import add_hazard, widen
 from streamprog.models.rul.table import (
+    ALREADY_WIDE,
     FAST,
     FINE,
     TABLE,
@@ -24,7 +26,6 @@ from streamprog.models.rul.table import (
     partial_mean,
     quantile_and_slope,
     total,
-    widen,
 )
 
 _QUANTILE, _CDF, _PDF, _CAPPED_MEAN = range(4)
@@ -32,6 +33,19 @@ _OVERDUE = 1e-7
 """A unit that had less chance than this of surviving its lag gets a RUL of 0."""
 _FLAT = 0.015
 """Where the cdf rises more slowly against the log horizon, a fast table cannot fix a quantile."""
+
+
+class Allowances(NamedTuple):
+    """For what a family does not know; see `rul.allowances`."""
+
+    widening: float = 1.0
+    doubt: float = 0.0
+    background_hazard: float = 0.0
+
+
+def _packed(widening: float | Allowances) -> tuple[float, float, float]:
+    given = widening if isinstance(widening, Allowances) else Allowances(widening)
+    return float(given.widening), float(given.doubt), float(given.background_hazard)
 
 
 class Rul:
@@ -42,12 +56,12 @@ class Rul:
     """
 
     def __init__(
-        self, family: Family, state: Floats, widening: float = 1.0, lag: float = 0.0
+        self, family: Family, state: Floats, widening: float | Allowances = 1.0, lag: float = 0.0
     ) -> None:
         table, state = np.zeros(TABLE_SIZE), np.array(state, dtype=np.float64)
         self._lag = float(lag)
         step = address_of(family.kernels.tabulate)
-        _tabulate(step, state, family.constants, FINE, float(widening), self._lag, table)
+        _tabulate(step, state, family.constants, FINE, _packed(widening), self._lag, table)
         self._table = table[: knot(int(table[TABLE.count]))].copy()
 
     @classmethod
@@ -108,7 +122,7 @@ def summarise(
     probabilities: ArrayLike,
     horizons: ArrayLike,
     *,
-    widening: float = 1.0,
+    widening: float | Allowances = 1.0,
     lags: Floats | None = None,
     fine: bool = False,
 ) -> RulSummary:
@@ -117,7 +131,7 @@ def summarise(
     ahead = np.array(horizons, dtype=np.float64).reshape(-1)
     count, step = len(states), address_of(family.kernels.tabulate)
     waits = np.zeros(count) if lags is None else np.array(lags, dtype=np.float64)
-    request = (family.constants, FINE if fine else FAST, float(widening), levels, ahead)
+    request = (family.constants, FINE if fine else FAST, _packed(widening), levels, ahead)
     rows = np.empty((count, len(levels) + 2 * len(ahead) + 1))
 
     def work(chunk: slice) -> None:
@@ -136,7 +150,7 @@ def _summarise(
     lags: Floats,
     constants: Floats,
     resolution: float,
-    widening: float,
+    allowances: tuple[float, float, float],
     probabilities: Floats,
     horizons: Floats,
     table: Floats,
@@ -146,7 +160,7 @@ def _summarise(
     for unit in range(len(states)):
         row, lag = rows[unit], lags[unit]
         for attempt in (resolution, FINE):
-            gone = _tabulate(step, states[unit], constants, attempt, widening, lag, table)
+            gone = _tabulate(step, states[unit], constants, attempt, allowances, lag, table)
             placed = gone < 0.99
             for index in range(first):
                 row[index], slope = _quantile(table, lag, gone, probabilities[index])
@@ -168,13 +182,15 @@ def _tabulate(
     state: Floats,
     constants: Floats,
     resolution: float,
-    widening: float,
+    allowances: tuple[float, float, float],
     lag: float,
     table: Floats,
 ) -> float:
     """Write the table, and return the probability of having failed during the lag."""
-    call_step(step, state, constants, resolution, table)
-    widen(table, widening)
+    widening, doubt, background_hazard = allowances
+    if call_step(step, state, constants, resolution, table) != ALREADY_WIDE:
+        widen(table, widening, doubt)
+    add_hazard(table, background_hazard)
     if resolution == FINE and _ruled_out(table, lag) > 1.0 - _OVERDUE:
         table[TABLE.count] = 0.0
     return _ruled_out(table, lag)

@@ -27,6 +27,9 @@ TABLE_SIZE = HEADER + STRIDE * MAX_KNOTS
 FAST, FINE = 1e-4, 1e-8
 """The two resolutions: roughly the error allowed in the cdf."""
 
+ALREADY_WIDE = -1.0
+"""What a family's `tabulate` returns for a table that no widening is to stretch."""
+
 _GAUSS_OFFSET = math.sqrt(0.15)
 
 
@@ -108,17 +111,6 @@ def partial_mean(table: Floats, low: float, high: float) -> float:
         if left < right and table[at + STRIDE + KNOT.cdf] > table[at + KNOT.cdf]:
             mean += _mean_between(table, at, left, right)
     return mean
-
-
-@lean_kernel
-def widen(table: Floats, factor: float) -> None:
-    """Stretch the log horizon about the median of the units that do fail."""
-    if factor == 1.0 or table[TABLE.count] == 0 or total(table) == 0.0:
-        return
-    middle = math.log(quantile_and_slope(table, 0.5 * total(table))[0])
-    for at in range(HEADER, knot(int(table[TABLE.count])), STRIDE):
-        table[at] = middle + factor * (table[at] - middle)
-        table[at + KNOT.slope] /= factor
 
 
 @inner_kernel

@@ -58,7 +58,7 @@ class WienerFamily(Family):
         )
         slowing = population.kind == POWER and population.theta < 1.0
         tabulate = steps.tabulate_slowing if slowing else steps.tabulate
-        self.kernels = Kernels(steps.update, steps.crossed, tabulate)
+        self.kernels = Kernels(steps.update, steps.crossed, tabulate, steps.service)
 
     @staticmethod
     @abstractmethod

@@ -50,6 +50,15 @@ def update(state: Floats, constants: Floats, age: float, values: Floats) -> floa
 
 
 @lean_kernel
+def service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    if math.isnan(age):
+        state[FILTER.coupling], state[STATE.phase] = 0.0, BLANK
+    else:
+        state[FILTER.intercept] += values[0]
+    return 0.0
+
+
+@lean_kernel
 def crossed(state: Floats, constants: Floats, _: float, __: Floats) -> float:
     belief, diffusion, _degrees = posterior(state, constants)
     excess = belief.level - constants[CONST.threshold]

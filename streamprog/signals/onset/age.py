@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri, stdtr, stdtrit
 
 from streamprog.arrays import Bools, Floats
 from streamprog.compiled import lean_kernel
-from streamprog.signals.onset.onset import SPREADS, Lifetime
+from streamprog.signals.onset.onset import SPREADS, Lifetime, OnsetRate
 
 _NODES = 513
 _SCORES = np.sinh(np.linspace(-4.0, 4.0, _NODES))
@@ -46,16 +46,23 @@ def fit_lifetime(ages: Floats, ended: Bools, unseen: float = 0.0) -> Lifetime:
     return Lifetime(median=math.exp(centre), spread=spread, degrees=float(ends - 1 + assumed))
 
 
-def age_quantile(onset: Lifetime, probability: float) -> float:
+def age_quantile(onset: Lifetime | OnsetRate, probability: float) -> float:
+    if isinstance(onset, OnsetRate):
+        return wait_for(hazard_curves(onset)[0], 0.0, 0.0, -math.log1p(-probability))[0]
     score = ndtri(probability) if onset.degrees is None else stdtrit(onset.degrees, probability)
     return onset.median * math.exp(min(onset.spread * score, 300.0))
 
 
-def hazard_curves(onset: Lifetime) -> Floats:
+def hazard_curves(onset: Lifetime | OnsetRate) -> Floats:
     """Two curves for `wait_for`: for a unit of known age, then for one of unknown age.
 
     Each is a run of log ages, then the log of the cumulative hazard at each.
     """
+    if isinstance(onset, OnsetRate):
+        logs = math.log(onset.scale) + np.linspace(-12.0, 6.0, _NODES)
+        wear = onset.shape * (logs - math.log(onset.scale))
+        known = np.logaddexp(math.log(onset.constant) + logs, wear)
+        return np.array([[*logs, *known], [*logs, *(math.log(onset.average) + logs)]])
     log_ages = math.log(onset.median) + onset.spread * _SCORES
     hazards = _cumulative_hazard(onset)
     # The age of a healthy unit first seen in service has a density proportional to survival.
@@ -89,6 +96,14 @@ def hazard_at(curve: Floats, age: float) -> float:
     if age <= 0.0:
         return 0.0
     return math.exp(min(_interpolate(curve[:_NODES], curve[_NODES:], math.log(age))[0], 15.0))
+
+
+@lean_kernel
+def hazard_and_rate(curve: Floats, age: float) -> tuple[float, float]:
+    """The cumulative hazard at a positive age, and the hazard rate there."""
+    log_hazard, slope = _interpolate(curve[:_NODES], curve[_NODES:], math.log(age))
+    hazard = math.exp(min(log_hazard, 300.0))
+    return hazard, slope * hazard / age
 
 
 @lean_kernel

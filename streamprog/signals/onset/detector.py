@@ -100,6 +100,17 @@ def watch(state: Floats, constants: Floats, age: float, values: Floats) -> float
 
 
 @lean_kernel
+def take_step(state: Floats, constants: Floats, steps: Floats) -> None:
+    """After a service. A healthy unit learns its healthy level again."""
+    for channel in range(int(constants[_RULES.channels])):
+        own = state[STATE.end + CHANNEL.end * channel :]
+        for field in (CHANNEL.older, CHANNEL.newer, CHANNEL.level, CHANNEL.kept):
+            own[field] += steps[channel]
+        if state[STATE.active] == 0.0:
+            own[CHANNEL.seen] = state[STATE.streak] = 0.0
+
+
+@lean_kernel
 def _has_stopped(constants: Floats, values: Floats) -> bool:
     under = over = False
     for channel in range(int(constants[_RULES.channels])):

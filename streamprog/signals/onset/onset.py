@@ -4,10 +4,10 @@ Levels and distances are on the scale of the family's parameters: after the stag
 for a falling signal. Each takes one number for all channels, or a list with one for each.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from streamprog.readings.frame import MAX_MAGNITUDE
 from streamprog.validation import Schema
@@ -73,11 +73,35 @@ class Lifetime(Schema):
     """The scale of the age's logarithm."""
     degrees: Annotated[float, Field(ge=2, strict=True)] | None = None
 
+    def scaled(self, factor: float) -> "Lifetime":
+        return self.model_copy(update={"median": self.median * factor})
+
+
+class OnsetRate(Schema):
+    """For a fleet in which few lives have an onset: a constant hazard, plus a Weibull one."""
+
+    constant: Positive
+    scale: Positive
+    shape: Annotated[float, Field(ge=0.2, le=20, strict=True)]
+    average: Positive
+    """Over the ages in service. It serves a unit of unknown age."""
+
+    def scaled(self, factor: float) -> "OnsetRate":
+        rates = {"constant": self.constant / factor, "average": self.average / factor}
+        return self.model_copy(update={"scale": self.scale * factor, **rates})
+
+
+def _keys(age: Any) -> Any:
+    return dict(age) if isinstance(age, dict | Schema) else ()
+
 
 class OnsetDocument(Detector):
     """The `onset` key of a model file."""
 
-    age: Lifetime
+    age: Annotated[
+        Annotated[Lifetime, Tag("lifetime")] | Annotated[OnsetRate, Tag("rate")],
+        Discriminator(lambda age: "rate" if "constant" in _keys(age) else "lifetime"),
+    ]
     """When the healthy stage ends, in an onset or in a sudden failure."""
     sudden: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
     """The share of units that fail with no second stage."""

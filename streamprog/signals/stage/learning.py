@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from streamprog.errors import InputError
 from streamprog.readings.history import History
+from streamprog.signals.peers import learn_peer_rules
 from streamprog.signals.stage.fusion import learn_fusion
-from streamprog.signals.stage.regimes import learn_regimes
+from streamprog.signals.stage.regimes import at_reference, learn_regimes
 from streamprog.signals.stage.schema import PopulationBaseline, StageSpec
 from streamprog.signals.stage.stage import Stage
 
@@ -20,10 +22,12 @@ def learn_stage(
     histories: Sequence[History],
     signals: tuple[str, ...],
     covariates: int = 0,
+    readings: pl.DataFrame | None = None,
 ) -> dict[str, Any] | None:
     """The model file's `stage`, or None if `spec` asks for nothing.
 
     The histories' columns are the signals, the covariates and `spec.settings`, in that order.
+    Peers need the `readings` that the histories came from.
     """
     if spec is None or spec == StageSpec():
         return None
@@ -42,8 +46,14 @@ def learn_stage(
         return staged
 
     regimes = learn_regimes(so_far(), len(signals), spec.settings) if spec.settings else None
+    if regimes and spec.reference:
+        regimes = at_reference(regimes, np.array([spec.reference[name] for name in spec.settings]))
+        document["reference"] = spec.reference
     if regimes:
         document |= {"settings": list(spec.settings), "regimes": regimes.model_dump()}
+    if spec.peers and readings is not None:
+        normalised = np.vstack([life.values[:, : len(signals)] for life in so_far()])
+        document |= {"peers": spec.peers, "peer_rules": learn_peer_rules(readings, normalised)}
     if spec.fuse:
         fusion = learn_fusion(so_far(), len(signals), covariates, regimes, spec)
         document |= {"fuse": spec.fuse, "fusion": fusion.model_dump()}

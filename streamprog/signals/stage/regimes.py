@@ -158,3 +158,31 @@ def _gains(residuals: Floats, groups: list[Ints], means: Floats) -> Floats:
             enough = np.array([len(group) >= _READINGS_FOR_A_GAIN for group in groups])
             gains[enough, signal] = spreads[0] / np.array(spreads)[enough]
     return gains
+
+
+def commonest_condition(regimes: Regimes) -> list[float]:
+    """The settings to which a fit refers the signals unless it is told otherwise."""
+    return [(low + high) / 2 for low, high in zip(regimes.low[0], regimes.high[0], strict=True)]
+
+
+def at_reference(regimes: Regimes, condition: Floats) -> Regimes:
+    """The same regimes, with the signals referred to these settings."""
+    low, high = np.array(regimes.low), np.array(regimes.high)
+    places = (2 * condition - low - high) / (high - low)
+    nearest = int(np.abs(places).max(axis=1).argmin())
+    place = places[nearest]
+    if np.abs(place).max() > 1.0:
+        ranges = ", ".join(
+            f"{a:.4g} to {b:.4g}" for a, b in zip(low[nearest], high[nearest], strict=True)
+        )
+        raise InputError(
+            "no reading was taken near the reference condition, so the signals cannot be referred "
+            f"to it. The nearest regime covers {ranges}. Choose a reference within that."
+        )
+    levels = np.array(regimes.means[nearest])
+    if regimes.response:
+        first, second = np.triu_indices(len(place))
+        levels += np.array(regimes.response) @ np.r_[place, place[first] * place[second]]
+    gains, own = np.array(regimes.gains), np.array(regimes.gains[nearest])
+    gains /= np.where(own > 0, own, 1.0)
+    return regimes.model_copy(update={"reference": levels.tolist(), "gains": gains.tolist()})

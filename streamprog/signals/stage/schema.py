@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from streamprog.signals.peers import PeerRules
 from streamprog.validation import Schema
 
 Matrix = list[list[float]]
@@ -19,6 +20,10 @@ class _StageOptions(Schema):
     transform: Literal["none", "log"] = "none"
     settings: Annotated[tuple[str, ...], Field(max_length=16)] = ()
     """The columns that describe how the unit is being run."""
+    reference: dict[str, float] | None = None
+    """The settings to which levels and thresholds refer. By default, the commonest."""
+    peers: Annotated[str, Field(min_length=1)] | None = None
+    """A label. What the units of one value share at one time is taken out of their signals."""
     bin: Annotated[float, Field(gt=0)] | None = None
     """Average the readings within each interval of this much age."""
     fuse: Fuse | None = None
@@ -31,6 +36,9 @@ class _StageOptions(Schema):
     def _settings_differ(self) -> Self:
         if len(set(self.settings)) < len(self.settings):
             raise ValueError("settings names a column twice; list each once")
+        if self.reference is not None and self.reference.keys() != set(self.settings):
+            named = ", ".join(self.settings) or "and none is named"
+            raise ValueError(f"reference needs a value for each of the settings, {named}")
         return self
 
 
@@ -55,7 +63,7 @@ class Regimes(Schema):
     means: Matrix
     gains: Matrix
     reference: list[float]
-    """The signals' means in the commonest regime, onto which the others are mapped."""
+    """The signals' means at the reference condition, onto which the others are mapped."""
     response: Matrix | None = None
     """One row a signal: its coefficients on the settings within a box, then on their products."""
 
@@ -82,6 +90,7 @@ class StageDocument(_StageOptions):
     """The `stage` key of a model file."""
 
     regimes: Regimes | None = None
+    peer_rules: PeerRules | None = None
     fusion: Fusion | None = None
     population_baseline: PopulationBaseline | None = None
 
@@ -94,6 +103,7 @@ class StageDocument(_StageOptions):
         """What keeps this document from serving a model with so many signals, if anything."""
         needs = {
             "regimes": (self.regimes, self.settings),
+            "peer_rules": (self.peer_rules, self.peers),
             "fusion": (self.fusion, self.fuse),
             "fusion.weights": (self.fusion and self.fusion.weights, self.fuse in LEARNT_FUSIONS),
             "population_baseline": (self.population_baseline, self.baseline),
@@ -121,6 +131,8 @@ class StageDocument(_StageOptions):
             shapes["regimes.gains"] = regimes.gains, (count, signals)
             shapes["regimes.reference"] = regimes.reference, (signals,)
             shapes["regimes.response"] = regimes.response, (signals, settings * (settings + 3) // 2)
+        if self.peer_rules:
+            shapes["peer_rules.centre"] = self.peer_rules.centre, (signals,)
         if fusion := self.fusion:
             shapes["fusion.centre"] = fusion.centre, (signals,)
             shapes["fusion.precision"] = fusion.precision, (signals, signals)

@@ -24,6 +24,7 @@ MONTHS = (
 EVENT_WORDS = {event: event for event in EVENTS} | {
     word: event
     for event, words in {
+        "serviced": "washed wash turned reprofiled reprofiling",
         "installed": "install installation commissioned fitted",
         "replaced": "replace replacement renewed renewal",
         "recalibrated": "recalibrate recalibration calibrated calibration",

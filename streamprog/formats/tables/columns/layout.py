@@ -13,7 +13,7 @@ from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import is_event
 from streamprog.formats.tables.columns.roles import Clocks, best_named, clocks_of, unit_columns
 from streamprog.readings.comparison import Comparison
-from streamprog.readings.frame import MAX_SIGNALS, RESERVED_COLUMNS, ROW
+from streamprog.readings.frame import FINDING, MAX_SIGNALS, RESERVED_COLUMNS, ROW
 
 _SPREADSHEET_DAYS_OF_OUR_TIME = (36_526, 51_136)
 """From 2000 to 2040."""
@@ -74,6 +74,9 @@ def find_layout(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> Col
     restarts = next(iter(best_named(free, ["clockrestarts?"])), None)
     free = [column for column in free if column not in (event, age, restarts)]
     labels = {name: column for name in wanted.labels if (column := grid.find(name))}
+    finding = grid.find(FINDING) if event and FINDING not in (wanted.signals or ()) else None
+    if finding and finding.kind != "number" and finding in free:
+        labels[FINDING] = finding
     signals = _signals(grid, [c for c in free if c not in labels.values()], wanted)
     unused = [c for c in free if c not in (*signals.values(), *labels.values())]
     if wanted.purpose == "readings" and not options.unit_from:

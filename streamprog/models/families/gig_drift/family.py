@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class GigDrift(Family):
     """
 
     name = "gig-drift"
+    rate_parameters = MappingProxyType({"alpha": (1, 0), "beta": (1, -2)})
     multichannel = True
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
@@ -61,7 +63,7 @@ class GigDrift(Family):
             table[:, CONST.tabulate] = address_of(passage.tabulate)
         self.constants = table.reshape(-1)
         tabulate = passage.tabulate if self.channels == 1 else passage.tabulate_first
-        self.kernels = Kernels(steps.update, steps.crossed, tabulate)
+        self.kernels = Kernels(steps.update, steps.crossed, tabulate, steps.service)
 
     def structure(self) -> dict[str, Any]:
         return {"channels": self.channels} | self.context.structure()

@@ -50,6 +50,18 @@ def update(state: Floats, constants: Floats, age: float, values: Floats) -> floa
 
 
 @lean_kernel
+def service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    for at in range(0, len(state), BLOCK):
+        # The rise from `phi` is found from the level, which no longer tells it.
+        state[at + STATE.from_phi] = 0.0
+        if math.isnan(age):
+            state[at + STATE.phase] = BLANK
+        else:
+            state[at + STATE.level] += values[at // BLOCK]
+    return 0.0
+
+
+@lean_kernel
 def crossed(state: Floats, constants: Floats, _: float, __: Floats) -> float:
     for at in range(0, len(state), BLOCK):
         if has_crossed(state[at:], constants[at:]):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,8 +61,9 @@ class NoisyNormalGamma(Family):
     """
 
     name = "noisy-normal-gamma"
+    rate_parameters = MappingProxyType({"mu": (1, 0), "kappa": (-2, -2)})
     channels = 1
-    kernels = Kernels(steps.update, steps.crossed, steps.tabulate)
+    kernels = Kernels(steps.update, steps.crossed, steps.tabulate, steps.service)
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         context.check_one_signal(self.name)

@@ -46,6 +46,16 @@ def update(state: Floats, constants: Floats, age: float, values: Floats) -> floa
 
 
 @lean_kernel
+def service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    for node in range(NODES):
+        if math.isnan(age):
+            state[ROW_AT.coupling + node], state[STATE.phase] = 0.0, BLANK
+        else:
+            state[ROW_AT.intercept + node] += values[0]
+    return 0.0
+
+
+@lean_kernel
 def crossed(state: Floats, constants: Floats, _: float, __: Floats) -> float:
     # Node 0 treats the last reading as exact. If it and the likeliest node both put the level
     # below the threshold, the rest cannot be all but certain that it is above.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,10 @@ class OuCovariate(Family):
     """
 
     name = "ou-covariate"
+    rate_parameters = MappingProxyType({"mu0": (1, 0), "var0": (2, 2)})
     channels = covariates = 1
     time_scales = ("linear", "power")
-    kernels = Kernels(steps.update, wiener.crossed, passage.tabulate)
+    kernels = Kernels(steps.update, wiener.crossed, passage.tabulate, steps.service)
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         context.check_one_signal(self.name)

@@ -37,6 +37,13 @@ def update(state: Floats, constants: Floats, age: float, values: Floats) -> floa
 
 
 @lean_kernel
+def service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    if math.isnan(age):
+        _clear_exposure(state)
+    return wiener.service(state, constants, age, values)
+
+
+@lean_kernel
 def fill_moments(states: Floats, constants: Floats, rows: Floats) -> None:
     """Each unit's drift and its variance, the fleet's drift, and the rate of exposure now."""
     for unit in range(len(states)):
@@ -82,9 +89,14 @@ def _read_level(state: Floats, constants: Floats, value: float) -> float:
     elif state[STATE.advance] > 0.0:
         error = _exact_step(state, constants, reading)
     state[FILTER.intercept], state[wiener.STATE.phase] = reading, wiener.RUNNING
+    _clear_exposure(state)
+    return error
+
+
+@hot_kernel
+def _clear_exposure(state: Floats) -> None:
     for place in range(STATE.advance, STATE.exposure_with_drift + 1):
         state[place] = 0.0
-    return error
 
 
 @hot_kernel

@@ -10,11 +10,11 @@ import numpy as np
 
 from streamprog.arrays import Bools, Floats
 from streamprog.errors import InputError
-from streamprog.models.families.two_stage.steps import KERNELS, pack
+from streamprog.models.families.two_stage.steps import KERNELS, NOT_YET_SEEN, pack
 from streamprog.models.family import Condition, Family, FamilyContext, Simulated, Start
 from streamprog.signals.onset import detector
 from streamprog.signals.onset.age import age_quantile, hazard_at, hazard_curves, wait_for
-from streamprog.signals.onset.onset import Detector, OnsetDocument
+from streamprog.signals.onset.onset import Detector, OnsetDocument, OnsetRate
 from streamprog.validation import validated
 
 
@@ -54,7 +54,9 @@ class TwoStage(Family):
         # Messages and the registry know a two-stage model by its inner family.
         vars(self).update(name=inner.name, covariates=inner.covariates)
         self.context, self._inputs = context, self.channels + inner.covariates
-        start = len(detector.initial_state(self.channels, True)) + self._inputs
+        self.onsets_are_rare = isinstance(self.onset.age, OnsetRate)
+        self.entry_age_at = len(detector.initial_state(self.channels, True))
+        start = self.entry_age_at + self.onsets_are_rare + self._inputs
         self.inner_state = slice(start, start + len(self.inner.initial_state("known age")))
 
     @cached_property
@@ -65,15 +67,22 @@ class TwoStage(Family):
         inner = self.inner.with_covariate_mean(mean)
         return TwoStage(inner, self.onset.model_dump(), self.context)
 
+    def shifted(self, rate: float, spread: float, onset: float) -> "TwoStage":
+        moved = self.onset.model_copy(update={"age": self.onset.age.scaled(onset)})
+        return TwoStage(self.inner.shifted(rate, spread, 1.0), moved.model_dump(), self.context)
+
     def structure(self) -> dict[str, Any]:
         rules = self.onset.model_dump(include=set(Detector.model_fields))
-        return {**self.inner.structure(), "onset": rules}
+        rare = {"rare": True} if self.onsets_are_rare else {}
+        return {**self.inner.structure(), "onset": rules | rare}
 
     def initial_state(self, start: Start) -> Floats:
         inner = self.inner.initial_state(start)
         copies = [inner] if self.onset.step is None else [inner, inner]
         watching = detector.initial_state(self.channels, start != "unknown age")
-        return np.concatenate([watching, np.zeros(self._inputs), *copies])
+        return np.concatenate(
+            [watching, [NOT_YET_SEEN] * self.onsets_are_rare, np.zeros(self._inputs), *copies]
+        )
 
     def condition(self, states: Floats) -> Condition:
         inner, active = self.inner.condition(states[:, self.inner_state]), is_active(states)

@@ -10,6 +10,7 @@ from streamprog.models.family import Fitted
 from streamprog.models.registry import refit_family
 from streamprog.signals.onset import detector
 from streamprog.signals.onset.age import fit_lifetime
+from streamprog.signals.onset.rate import fit_onset_rate
 
 _FEWEST_ONSETS = 5
 """With fewer, a refit keeps the lifetime distribution that it has."""
@@ -21,8 +22,11 @@ def refit(family: TwoStage, states: Floats) -> Fitted:
     fitted = refit_family(family.inner, states[active, family.inner_state])
     dated = states[:, detector.STATE.age_known] != 0.0
     onset = family.onset
-    if np.count_nonzero(active & dated) >= _FEWEST_ONSETS:
-        ages = np.where(active, states[:, detector.STATE.onset_age], states[:, detector.STATE.age])
+    ages = np.where(active, states[:, detector.STATE.onset_age], states[:, detector.STATE.age])
+    if family.onsets_are_rare and np.count_nonzero(active) >= _FEWEST_ONSETS:
+        entered = np.maximum(states[:, family.entry_age_at], 0.0)
+        onset = onset.model_copy(update={"age": fit_onset_rate(entered, ages, active, dated)})
+    elif np.count_nonzero(active & dated) >= _FEWEST_ONSETS:
         # A state does not say that its unit failed while healthy.
         lifetime = fit_lifetime(ages[dated], active[dated], unseen=onset.sudden)
         onset = onset.model_copy(update={"age": lifetime})

@@ -1,6 +1,7 @@
 """The compiled steps of `TwoStage`, and the layout of its constants.
 
-A state is the detector's, space for one reading, the inner family's state and, if the second stage
+A state is the detector's, with an `OnsetRate` the age at the first reading, space for one reading,
+ the inner family's state and, if the second stage
 is thinned, the inner state as of the last reading kept. While a unit is healthy, each reading
 starts the inner state afresh, so the second stage is under way by the time that it is confirmed.
 """
@@ -14,15 +15,28 @@ from streamprog.arrays import Floats, fields
 from streamprog.compiled import address_of, call_step, copy, inlined, lean_kernel
 from streamprog.models.family import Family, Kernels
 from streamprog.models.rul.rul import Rul
-from streamprog.models.rul.table import KNOT, TABLE, knot
-from streamprog.signals.onset.age import hazard_at, hazard_curves, wait_for
-from streamprog.signals.onset.detector import KEEP, RESTART, STATE, STOPPED, level_of, packed, watch
-from streamprog.signals.onset.onset import OnsetDocument
+from streamprog.models.rul.table import ALREADY_WIDE, KNOT, TABLE, knot
+from streamprog.signals.onset.age import hazard_and_rate, hazard_at, hazard_curves, wait_for
+from streamprog.signals.onset.detector import (
+    KEEP,
+    RESTART,
+    STATE,
+    STOPPED,
+    level_of,
+    packed,
+    take_step,
+    watch,
+)
+from streamprog.signals.onset.onset import OnsetDocument, OnsetRate
 
-_CONST = fields(*Kernels._fields, "channels", "reading_at", "inner_at", "thinned")
+_CONST = fields(*Kernels._fields, "channels", "reading_at", "inner_at", "thinned", "rare")
 _PART = fields("rules", "inner", "blank", "known_age", "unknown_age", "durations")
 """After `_CONST` come the bounds of these arrays, and then the arrays."""
 _QUANTILE = fields("probability", "hazard", "duration", "rate")
+_HORIZON = fields("log", "horizon", "exposed", "share")
+"""An onset in the first `exposed` of the horizon, on average, ends in a failure within it. `share`
+of the second stages are shorter than the horizon."""
+NOT_YET_SEEN = -1.0
 
 _SHARES = ndtr(np.linspace(-5.5, 5.5, 67))
 """Where a healthy unit's table has its knots, as shares of the probability of ever failing."""
@@ -30,17 +44,21 @@ _SHARES = ndtr(np.linspace(-5.5, 5.5, 67))
 
 def pack(inner: Family, onset: OnsetDocument, inner_at: int) -> Floats:
     """The constants of the steps. They hold addresses, so they are good in this process only."""
+    second_stage, rare = (
+        Rul(inner, inner.initial_state("new unit")),
+        isinstance(onset.age, OnsetRate),
+    )
     parts = [
         packed(onset, inner.channels),
         inner.constants,
         inner.initial_state("known age"),
         *hazard_curves(onset.age),
-        _durations(Rul(inner, inner.initial_state("new unit")), onset.sudden),
+        (_horizons(second_stage, onset) if rare else _durations(second_stage, onset.sudden)),
     ]
     reading_at = inner_at - inner.channels - inner.covariates
     head = [*map(address_of, inner.kernels), inner.channels, reading_at, inner_at]
     bounds = np.cumsum([_CONST.end + len(parts) + 1, *map(len, parts)])
-    return np.concatenate([head, [onset.step is not None], bounds, *parts])
+    return np.concatenate([head, [onset.step is not None, rare], bounds, *parts])
 
 
 def _durations(second_stage: Rul, sudden: float) -> Floats:
@@ -50,6 +68,21 @@ def _durations(second_stage: Rul, sudden: float) -> Floats:
     densities = (1.0 - sudden) * second_stage.pdf(durations)
     rates = np.divide(1.0, densities, out=np.zeros_like(densities), where=densities > 1e-300)
     return np.ravel([probabilities, -np.log1p(-probabilities), durations, rates], "F")
+
+
+def _horizons(second_stage: Rul, onset: OnsetDocument) -> Floats:
+    """Where the table of a healthy unit has its knots when onsets are rare."""
+    assert isinstance(onset.age, OnsetRate)
+    rate, longest = onset.age, 25.0 / min(onset.age.average, onset.age.constant)
+    longest = max(min(longest, rate.scale * 25.0 ** (1.0 / rate.shape)), 25.0 / rate.average)
+    typical = min(second_stage.quantile(0.5 * second_stage.p_ever_fails), 1e-3 * longest)
+    typical = max(typical, 1e-9 * longest)
+    late = np.arange(math.log(4.0 * typical), math.log(longest), 0.4 / max(rate.shape, 1.0))
+    horizons = np.exp(np.r_[math.log(typical) + np.arange(-3.0, 1.3, 0.25), late])
+    staged = 1.0 - onset.sudden
+    exposed = np.maximum(horizons - staged * second_stage.capped_mean(horizons), 1e-9 * horizons)
+    shares = onset.sudden + staged * second_stage.cdf(horizons)
+    return np.ravel([np.log(horizons), horizons, np.maximum.accumulate(exposed), shares], "F")
 
 
 @inlined
@@ -66,6 +99,9 @@ def _inner_state(state: Floats, constants: Floats) -> Floats:
 
 @lean_kernel
 def _update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    entry_age = int(constants[_CONST.reading_at]) - 1
+    if constants[_CONST.rare] != 0.0 and state[entry_age] == NOT_YET_SEEN:
+        state[entry_age] = age
     verdict = watch(state, _part(constants, _PART.rules), age, values)
     if verdict == STOPPED:
         return math.nan
@@ -89,6 +125,17 @@ def _update(state: Floats, constants: Floats, age: float, values: Floats) -> flo
 
 
 @lean_kernel
+def _service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    if not math.isnan(age):
+        take_step(state, _part(constants, _PART.rules), values)
+    step, inner = int(constants[_CONST.service]), _inner_state(state, constants)
+    own, clock = _part(constants, _PART.inner), age - state[STATE.origin]
+    if constants[_CONST.thinned] != 0.0:
+        call_step(step, state[len(state) - len(inner) :], own, clock, values)
+    return call_step(step, inner, own, clock, values)
+
+
+@lean_kernel
 def _crossed(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     step, inner = int(constants[_CONST.crossed]), _inner_state(state, constants)
     return call_step(step, inner, _part(constants, _PART.inner), age - state[STATE.origin], values)
@@ -100,8 +147,28 @@ def _tabulate(state: Floats, constants: Floats, resolution: float, table: Floats
         step, inner = int(constants[_CONST.tabulate]), _inner_state(state, constants)
         return call_step(step, inner, _part(constants, _PART.inner), resolution, table)
     curve = _part(constants, _PART.known_age if state[STATE.age_known] else _PART.unknown_age)
-    _tabulate_healthy(curve, _part(constants, _PART.durations), state[STATE.age], table)
-    return 0.0
+    if constants[_CONST.rare] == 0.0:
+        _tabulate_healthy(curve, _part(constants, _PART.durations), state[STATE.age], table)
+        return 0.0
+    _tabulate_rare(curve, _part(constants, _PART.durations), state[STATE.age], table)
+    # Widening is measured on degrading units. Here it would multiply the fleet's small risk.
+    return ALREADY_WIDE
+
+
+@lean_kernel
+def _tabulate_rare(curve: Floats, horizons: Floats, age: float, table: Floats) -> None:
+    """The wait for onset plus an independent second stage, exact while the risk is small."""
+    before, count, cdf = hazard_and_rate(curve, age)[0] if age > 0.0 else 0.0, 0, 1e-300
+    for start in range(0, len(horizons), _HORIZON.end):
+        node, at = horizons[start:], knot(count)
+        hazard, rate = hazard_and_rate(curve, max(age, 0.0) + node[_HORIZON.exposed])
+        cdf = max(-math.expm1(min(before - hazard, 0.0)), cdf)
+        table[at], table[at + KNOT.cdf] = node[_HORIZON.log], cdf
+        table[at + KNOT.slope] = (1.0 - cdf) * rate * node[_HORIZON.share] * node[_HORIZON.horizon]
+        count += 1
+        if cdf > 1.0 - 1e-10:
+            break
+    table[TABLE.count] = count
 
 
 @lean_kernel
@@ -127,4 +194,4 @@ def _tabulate_healthy(curve: Floats, durations: Floats, age: float, table: Float
     table[knot(count - 1) + KNOT.cdf] = durations[len(durations) - _QUANTILE.end] / _SHARES[-1]
 
 
-KERNELS = Kernels(_update, _crossed, _tabulate)
+KERNELS = Kernels(_update, _crossed, _tabulate, _service)

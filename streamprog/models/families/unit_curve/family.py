@@ -1,5 +1,7 @@
 """The `unit-curve` family behind the interface that all families share."""
 
+import copy
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -15,7 +17,7 @@ from streamprog.models.families.unit_curve.passage import crossed, tabulate
 from streamprog.models.families.unit_curve.population import Population, Thresholds
 from streamprog.models.families.unit_curve.posterior import EXHAUSTIVE, Mixtures, mixtures
 from streamprog.models.families.unit_curve.simulation import simulate
-from streamprog.models.families.unit_curve.state import update
+from streamprog.models.families.unit_curve.state import service, update
 from streamprog.models.family import Condition, Family, FamilyContext, Kernels, Simulated, Start
 
 
@@ -32,7 +34,7 @@ class UnitCurve(Family):
     name = "unit-curve"
     multichannel = True
     learns_threshold = True
-    kernels = Kernels(update, crossed, tabulate)
+    kernels = Kernels(update, crossed, tabulate, service)
 
     def __init__(self, parameters: Mapping[str, Any], context: FamilyContext) -> None:
         checked = UnitCurveParameters.model_validate(parameters)
@@ -48,6 +50,15 @@ class UnitCurve(Family):
     def structure(self) -> dict[str, Any]:
         grids = {"known_age": self._known_age.grid, "unknown_age": self._unknown_age.grid}
         return {key: asdict(grid) | {"rates": list(grid.rates)} for key, grid in grids.items()}
+
+    def shifted(self, rate: float, spread: float, onset: float) -> "UnitCurve":
+        parameters = copy.deepcopy(self.parameters)
+        for curves in filter(None, [parameters, parameters.get("unknown_age")]):
+            for mode in curves["modes"]:
+                mode["mean"][0] += math.log(rate)
+                scales = np.r_[spread, np.ones(len(mode["mean"]) - 1)]
+                mode["covariance"] = (np.outer(scales, scales) * mode["covariance"]).tolist()
+        return UnitCurve(parameters, self.context)
 
     def initial_state(self, start: Start) -> Floats:
         state = np.zeros(max(state_size(self._known_age.grid), state_size(self._unknown_age.grid)))

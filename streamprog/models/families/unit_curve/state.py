@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamprog.arrays import Floats, Ints
-from streamprog.compiled import copy, hot_kernel, inner_kernel, kernel
+from streamprog.compiled import copy, hot_kernel, inner_kernel, kernel, lean_kernel
 from streamprog.models.families.unit_curve import layout
 from streamprog.models.families.unit_curve.layout import PRIOR, ROW, STATE, at_channel, at_node
 from streamprog.models.families.unit_curve.population import MAX_EXPONENT, CurveGrid, Population
 from streamprog.readings.history import History
 
 _SMALL_EXPONENT = 1e-2
+_ANY_STEP = 1e8
+"""A variance, over the noise's, that leaves the size of a service's step to the readings."""
 
 
 @hot_kernel
@@ -27,6 +29,20 @@ def curve_of(exponent: float) -> float:
 def update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     prior = constants[layout.prior_start(state, constants) :]
     return _update(state, prior, age, values, np.empty(int(prior[PRIOR.nodes])))
+
+
+@lean_kernel
+def service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    """The step joins the wander, and so leaves the unit's curve alone."""
+    prior = constants[layout.prior_start(state, constants) :]
+    if state[STATE.readings] == 0.0:
+        return 0.0
+    if math.isnan(age):
+        state[STATE.filter_variance] += _ANY_STEP
+        return 0.0
+    for channel in range(int(prior[PRIOR.channels])):
+        state[at_channel(prior, ROW.filtered, channel)] += values[channel]
+    return 0.0
 
 
 @inner_kernel
