@@ -36,7 +36,7 @@ def command(
             raise InputError(f"{flag} must be a positive number. Leave it out for full speed.")
     settings = load_config(config)
     options = validated(TableOptions, table)
-    if not raw and settings.message != MessageMapping():
+    if not raw and (settings.message != MessageMapping() or any(map(settings.source_of, data))):
         # Decoding and encoding again would lose the fields that the mapping does not name.
         files, tables = split_input(data, settings, options)
         raw, data = (False, data) if tables else (True, files)
@@ -58,4 +58,6 @@ def command(
             if sent:
                 note(f"Stopped after {sent:,} messages or a few more.")
             raise
-    note(f'Sent {sent:,} messages to "{settings.kafka.topic}".')
+    sources = [settings.source_of(path) if raw else None for path in data]
+    topics = dict.fromkeys(f'"{(source or settings.kafka).topic}"' for source in sources)
+    note(f"Sent {sent:,} messages to {' and '.join(topics)}.")

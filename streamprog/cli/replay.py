@@ -78,6 +78,9 @@ def command(
                 write(fleet.estimates())
             if write_rejected:
                 write_rejected(replaying.rejected)
+        if replaying.rejected.height and not replaying.playback.rows:
+            source, place, reason, _ = replaying.rejected.row(0)
+            raise InputError(f"nothing could be read. {source}, {place}: {reason}")
         for warning in replaying.warnings:
             note(f"warning: {warning}")
         counts = ", ".join(f"{count:,} {kind}" for kind, count in fleet.counts.items() if count)

@@ -17,7 +17,9 @@ from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.files import lines_of, stream_messages
 from streamprog.formats.messages.mapping import MessageMapping
-from streamprog.formats.messages.reader import Unreadable, parsed, value_at
+from streamprog.formats.messages.paths import value_at
+from streamprog.formats.messages.payloads import json_in
+from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.formats.tables import Table, TableOptions, expand_paths, read_table, stream_table
 from streamprog.readings.frame import REPEATS_AFTER, RESERVED_COLUMNS
 from streamprog.readings.order import in_time_order
@@ -62,7 +64,7 @@ def split_input(
         return [], items
     else:
         items = [p for item in items for p in (expand_paths(item) if _is_path(item) else [item])]
-        found = [_is_path(item) and _holds_messages(item, config.message) for item in items]
+        found = [_is_path(item) and _holds_messages(item, config) for item in items]
         messages = [item for item, is_found in zip(items, found, strict=True) if is_found]
         tables = [item for item, is_found in zip(items, found, strict=True) if not is_found]
     if messages and table_only and not tables:
@@ -86,13 +88,18 @@ def read_messages(
     """One table of these messages. In the order of arrival, they follow the `earlier` tables."""
     config = config.model_copy(update={"where": (*options.where, *config.where)})
     decoder = config.decoder(model, keep_other_signals=every_signal)
-    chunks = [chunk for source in sources for chunk in stream_messages(decoder, source)]
+    chunks, doubts = list[tuple[pl.DataFrame, pl.DataFrame]](), list[str]()
+    for data in sources:
+        source = config.source_of(data)
+        own = source and config.for_source(source).decoder(model, keep_other_signals=every_signal)
+        chunks += stream_messages(own or decoder, data, doubts.append)
     readings = pl.concat([readings for readings, _ in chunks], how="diagonal_relaxed")
     readings = with_repeated_hour_settled(readings, {}).drop(REPEATS_AFTER, strict=False)
     rejected = pl.concat([rejected for _, rejected in chunks])
     notes = [
         *(note for table in earlier for note in table.notes),
         f"Read {len(readings):,} messages.",
+        *(f"warning: {doubt}" for doubt in doubts),
     ]
     if len(rejected):
         source, place, reason, _ = rejected.row(0)
@@ -114,7 +121,11 @@ def _is_path(item: Any) -> bool:
 def _is_message(item: Any) -> bool:
     if isinstance(item, dict):
         return not item or not _holds_only_columns(item)
-    return isinstance(item, bytes) or (isinstance(item, str) and item.lstrip().startswith("{"))
+    if isinstance(item, list):
+        return bool(item) and isinstance(item[0], dict) and isinstance(item[0].get("values"), dict)
+    return isinstance(item, bytes) or (
+        isinstance(item, str) and item.lstrip().startswith(("{", "[{"))
+    )
 
 
 def _holds_only_columns(item: Any) -> bool:
@@ -123,17 +134,20 @@ def _holds_only_columns(item: Any) -> bool:
     return is_column(item)
 
 
-def _holds_messages(path: Path, mapping: MessageMapping) -> bool:
+def _holds_messages(path: Path, config: Config) -> bool:
     """JSON Lines in the config's shape. Under the default mapping, flat rows are a table."""
     if not _JSON_LINES.intersection(suffix.lower() for suffix in path.suffixes[-2:]):
         return False
-    if mapping != MessageMapping():
+    if (mapping := config.message) != MessageMapping() or config.source_of(path):
         return True
     # The table reader explains a file that cannot be read as messages, or reads it after all.
     with suppress(InputError):
         for _, line in islice(lines_of(path) if path.is_file() else (), _LINES_LOOKED_AT):
             with suppress(Unreadable):
-                message = parsed(line)
-                if isinstance(value_at(message, mapping.values), dict):
+                message = json_in(line)
+                message = message[0] if isinstance(message, list) and message else message
+                if isinstance(message, dict) and isinstance(
+                    value_at(message, mapping.values), dict
+                ):
                     return {"unit", "time"} <= message.keys()
     return False

@@ -14,6 +14,7 @@ COUNTERS = {
     "messages_misrouted": "Messages with no key, or for a unit that another partition holds.",
     "messages_lost": "Messages that expired unread and were skipped with --accept-gap.",
     "messages_filtered": "Messages left to other fleets by `where`.",
+    "source_messages": "Messages consumed from the [[sources]] and committed.",
     "commits": "Transactions committed.",
     "commit_duration_seconds": "Time spent committing.",
     "restarts": "Times that the process dropped its clients and state and began again.",
@@ -25,6 +26,9 @@ COUNTERS = {
 GAUGES = {
     "partitions": "Partitions of the readings topic.",
     "lag_messages": "Messages of a partition that are not yet committed.",
+    "source_lag_messages": "Messages of the [[sources]] that are not yet read.",
+    "source_rows_waiting": "Rows from the [[sources]] whose unit has sent no reading yet.",
+    "waiting_for_schema_registry": "1 while messages wait for a schema that cannot be fetched.",
     "broker_up": "1 while the broker answers.",
     "restore_duration_seconds": "Time that the latest restore of state took.",
     "last_commit_timestamp_seconds": "When the latest transaction was committed.",

@@ -34,7 +34,7 @@ def explain(config: Config, unit: str, at: Moment | None, shown: int) -> dict[st
         history, offset = _known_at(
             PartitionHistory.until_now(config, cluster, partition), unit, at, find_late
         )
-        alerts = _alerts_sent(cluster, partition, unit)
+        alerts = _alerts_sent(config, cluster, partition, unit)
     fleet = config.make_fleet(_model_at(config, partition, offset))
     fleet.apply(history[: max(history.height - shown, 0)])
     readings = [_outcome(fleet, row) for row in history.tail(shown).iter_slices(1)]
@@ -92,11 +92,14 @@ def _model_at(config: Config, partition: int, offset: float) -> Model:
         return registry.model(swaps[since].version)
 
 
-def _alerts_sent(cluster: Cluster, partition: int, unit: str) -> list[dict[str, Any]]:
+def _alerts_sent(
+    config: Config, cluster: Cluster, partition: int, unit: str
+) -> list[dict[str, Any]]:
     with Reader(cluster, skip_expired=True) as reader:
         reader.follow(cluster.topics.alerts, partitions=[partition])
         records = (record for record in reader.catch_up() if record.key == unit.encode())
-        return [read_record(record.value, "an alert") for record in records if record.value]
+        as_json = config.make_output().as_json
+        return [read_record(as_json("alerts", r.value), "an alert") for r in records if r.value]
 
 
 def _outcome(fleet: Fleet, row: pl.DataFrame) -> dict[str, Any]:

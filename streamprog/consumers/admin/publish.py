@@ -12,14 +12,18 @@ import polars as pl
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.producer import Producer
-from streamprog.consumers.broker.topics import ensure_readings_topic
+from streamprog.consumers.broker.topics import ensure_readings_topic, ensure_topics
+from streamprog.consumers.history.placement import Placement
 from streamprog.engine.model import Model
 from streamprog.formats.config.config import Config
 from streamprog.formats.inputs import Order, read_messages, split_input
+from streamprog.formats.messages.decoder import OWN_HEADER
 from streamprog.formats.messages.encoder import Encoder
 from streamprog.formats.messages.files import keyed_lines
+from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.tables import Table, TableOptions, read_table
 from streamprog.readings.comparison import Comparison
+from streamprog.readings.frame import RESERVED_COLUMNS
 from streamprog.readings.order import by_the_clock
 
 _AT_ONCE = 20_000
@@ -31,11 +35,15 @@ class Outbound(NamedTuple):
     payload: bytes
     moment: float = 0.0
     """On the history's clock: its timestamps if it has them, else its times."""
+    partition: int | None = None
+    """Given for a message in streamprog's own shape."""
+    topic: str | None = None
+    """Given for a source's message."""
 
 
 def read_history(data: Any, config: Config, options: TableOptions, order: Order) -> Table:
     """With every numeric column, since a later model may want more than today's."""
-    model = _model(config)
+    model = config.model_if_any()
     messages, tables = split_input(data, config, options)
     earlier = [_read_tables(tables, model, config, options, order)] if tables else []
     if not messages:
@@ -49,7 +57,7 @@ def _read_tables(
 ) -> Table:
     read = partial(read_table, data, options, labels=_labels(config), order=order)
     table = read(optional=config.texts(model))
-    if model and not set(model.inputs) <= set(table.signals):
+    if model and not set(model.inputs) <= set(table.signals) and not _only_events(table.readings):
         # Asked for by name, a column is either found under a like name or reported missing.
         signals = list(dict.fromkeys([*model.inputs, *table.signals]))
         return read(signals=signals, optional=[*config.texts(model), *table.signals])
@@ -62,9 +70,16 @@ def table_messages(
     """In the config's shape. To `interleave` is to go by the clock, keeping each unit's order."""
     interleaved, moments = by_the_clock(readings)
     readings = interleaved if interleave else readings
-    keys = _keys(readings, _model(config))
-    for row, _, payload in Encoder(config.message, _labels(config)).encode(readings):
-        yield Outbound(keys[row].encode(), payload, moments[row])
+    mapping, places = config.message, {}
+    if not mapping.is_plain or _only_events(readings):
+        # The feed's own shape or keys cannot be made again, so these go as `event` sends them.
+        mapping = MessageMapping()
+        with Cluster(config) as cluster:
+            ensure_topics(cluster)
+            places = Placement(cluster).of_all(config, readings)
+    keys = _keys(readings, config.model_if_any())
+    for row, unit, payload in Encoder(mapping, _labels(config)).encode(readings):
+        yield Outbound(keys[row].encode(), payload, moments[row], places.get(unit))
 
 
 def _keys(readings: pl.DataFrame, model: Model | None) -> list[str]:
@@ -76,14 +91,18 @@ def _keys(readings: pl.DataFrame, model: Model | None) -> list[str]:
     return readings.select(pl.coalesce(group, "unit")).to_series().to_list()
 
 
-def _model(config: Config) -> Model | None:
-    return config.load_model() if config.model and config.resolve(config.model).exists() else None
+def _only_events(readings: pl.DataFrame) -> bool:
+    values = readings.select(pl.col(pl.Float64)).drop(RESERVED_COLUMNS, strict=False)
+    has_values = any(column.count() for column in values)
+    return "event" in readings and not readings["event"].has_nulls() and not has_values
 
 
 def file_messages(paths: Sequence[Path], config: Config) -> Iterator[Outbound]:
     """The lines of JSON Lines files as they are, unreadable ones too."""
     for path in paths:
-        yield from (Outbound(*line) for line in keyed_lines(config.message, path))
+        source = config.source_of(path)
+        for key, line in keyed_lines((source or config).message, path):
+            yield Outbound(key, line, topic=source.topic if source else None)
 
 
 def publish(
@@ -102,9 +121,14 @@ def publish(
         with Producer(cluster) as producer:
             sent, topic = 0, cluster.topics.readings
             for batch in _batches(iter(messages), rate, speed):
-                producer.send(Record(topic, message.key, message.payload) for message in batch)
+                producer.send(_record(topic, message) for message in batch)
                 sent += len(batch)
                 yield sent
+
+
+def _record(topic: str, message: Outbound) -> Record:
+    headers = None if message.partition is None else [OWN_HEADER]
+    return Record(message.topic or topic, message.key, message.payload, message.partition, headers)
 
 
 def _batches(
@@ -132,5 +156,5 @@ def _labels(config: Config) -> tuple[str, ...]:
     """With what `where` reads, or else the worker would pass over every message."""
     tested = [Comparison.parse(text) for text in config.where]
     texts = [test.column for test in tested if isinstance(test.value, str)]
-    names = dict.fromkeys([*config.texts(_model(config)), *texts])
+    names = dict.fromkeys([*config.texts(config.model_if_any()), *texts])
     return tuple(name for name in names if name != "unit")

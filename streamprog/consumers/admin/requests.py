@@ -41,7 +41,7 @@ def send_event(config: Config, message: dict[str, Any], *, new: bool = False) ->
         placement, unit = Placement(cluster), message["unit"]
         if placement.first_seen and not new:
             placement.of_known(unit, "Pass --new if it has yet to send a reading.")
-        partition = placement.of_all([unit])[unit]
+        partition = placement.of_all(config, pl.DataFrame({"unit": [unit]}))[unit]
         return _send(cluster, [own_message(config.kafka.topic, message, partition)])
 
 
@@ -64,7 +64,7 @@ def send_import(config: Config, readings: pl.DataFrame, partitioner: str | None 
     with Cluster(config) as cluster:
         ensure_topics(cluster)
         archive = open_archive(config, cluster)
-        places = Placement(cluster).of_all(readings["unit"].unique().to_list(), partitioner)
+        places = Placement(cluster).of_all(config, readings, partitioner)
         _check_workers_will_see(config, cluster, set(places.values()))
         partitions = readings["unit"].replace_strict(places, return_dtype=pl.Int64)
         requests = []

@@ -7,13 +7,16 @@ from typing import Any
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError, within
 from streamprog.consumers.broker.interface import Client, Place, Record
-from streamprog.formats.messages.decoder import OWN_HEADER
+from streamprog.formats.messages.decoder import GROUP_HEADER, OWN_HEADER
 
 
-def own_message(topic: str, message: dict[str, Any], partition: int | None = None) -> Record:
+def own_message(
+    topic: str, message: dict[str, Any], partition: int | None = None, group: str | None = None
+) -> Record:
     """An event or a control message for the readings topic, to which no mapping applies."""
     key = str(message["unit"]).encode() if "unit" in message else None
-    return Record(topic, key, json.dumps(message).encode(), partition, [OWN_HEADER])
+    headers = [OWN_HEADER, *([(GROUP_HEADER, group.encode())] if group else [])]
+    return Record(topic, key, json.dumps(message).encode(), partition, headers)
 
 
 class Producer(Client):

@@ -48,7 +48,7 @@ def with_requests(readings: pl.DataFrame, controls: Sequence[Control]) -> pl.Dat
     if not rows:
         return readings
     requests = pl.DataFrame(rows, {"unit": str, CONTROL: str, OFFSET: int}, orient="row")
-    return joined([readings, requests]).sort(OFFSET)
+    return joined([readings, requests]).sort(OFFSET, maintain_order=True)
 
 
 def read_topic(
@@ -59,7 +59,7 @@ def read_topic(
     frames: list[pl.DataFrame] = []
     with Reader(cluster) as reader:
         for records in reader.read_range(cluster.topics.readings, partition, start, end):
-            decoded = decode_records(decoder, records)
+            decoded = decode_records(decoder, records, config.kafka.group)
             frames.append(with_requests(decoded.readings, decoded.controls))
             if sum(map(len, frames)) >= _ROWS_AT_ONCE and records[-1].offset + 1 < end:
                 yield start, records[-1].offset + 1, frames

@@ -9,6 +9,7 @@ from streamprog.consumers.broker.interface import Received
 from streamprog.consumers.serve.estimate_history import EstimateHistory
 from streamprog.engine.fleet import Fleet
 from streamprog.formats.config.kafka_options import Topics
+from streamprog.formats.messages.output import Output
 from streamprog.formats.messages.partition_state import PartitionState
 from streamprog.formats.messages.records import read_estimates, read_record
 from streamprog.serving.snapshot import Alert, Change, EstimateTable
@@ -19,11 +20,11 @@ _ALERTS_A_UNIT = 100
 class FleetCache:
     """One thread writes to it; any thread may read."""
 
-    def __init__(self, topics: Topics, fleet: Fleet) -> None:
+    def __init__(self, topics: Topics, fleet: Fleet, output: Output) -> None:
         self.followed = (topics.estimates, topics.alerts, topics.state)
         self.latest = EstimateTable(fleet.labels)
         self.history = EstimateHistory()
-        self._topics = topics
+        self._topics, self._as_json = topics, output.as_json
         self._labels = fleet.labels
         self._rules = {rule.name for rule in fleet.rules}
         self._schema = fleet.estimates(details=True).schema
@@ -38,7 +39,8 @@ class FleetCache:
             elif record.topic == self._topics.estimates and record.key:
                 estimates.append(record)
             elif record.topic == self._topics.alerts and record.value:
-                alerts.append(read_record(record.value, f'a record in "{record.topic}"'))
+                value = self._as_json("alerts", record.value)
+                alerts.append(read_record(value, f'a record in "{record.topic}"'))
         for alert in alerts:
             self._alerts[alert["unit"]].append(alert)
         if estimates or alerts:
@@ -62,6 +64,7 @@ class FleetCache:
     def _read(self, records: list[Received]) -> pl.DataFrame | None:
         if not records:
             return None
-        frame = read_estimates([r.value or b"" for r in records], self._schema, self._labels)
+        values = [self._as_json("estimates", record.value or b"") for record in records]
+        frame = read_estimates(values, self._schema, self._labels)
         self.history.add(frame)
         return frame.with_columns(seen=pl.Series([r.timestamp / 1000 for r in records]))

@@ -17,6 +17,7 @@ from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
+from streamprog.formats.messages.encodings.registry import RegistryDown
 from streamprog.formats.stored.state_record import decode_states
 from streamprog.serving.view import FleetView, UnitHistory
 
@@ -36,7 +37,8 @@ class OutputConsumer:
         self._models = {self._blank.model.version: self._blank.model}
         self._history_lock = Lock()
         self._archived = lru_cache(maxsize=16)(self._read_archive)
-        self._cache = FleetCache(config.kafka.topics, self._blank)
+        self._output = config.make_output()
+        self._cache = FleetCache(config.kafka.topics, self._blank, self._output)
         self.view = FleetView(
             self._blank, config.http, history=self._history, live=not simulated, simulated=simulated
         )
@@ -49,7 +51,7 @@ class OutputConsumer:
             try:
                 with self._cluster, Reader(self._cluster, skip_expired=True) as reader:
                     self._read(reader, stopping)
-            except BrokerError as error:
+            except (BrokerError, RegistryDown) as error:
                 cause = str(error).rstrip(".")
                 log.warning("%s. Trying again.", cause, extra={"fleet": self.view.name})
                 lead = "These figures are no longer updated" if self.loaded else "Waiting for Kafka"
@@ -59,7 +61,7 @@ class OutputConsumer:
 
     def _read(self, reader: Reader, stopping: Event) -> None:
         """The old cache is served until the new one has caught up, or past alerts would show."""
-        cache = FleetCache(self._cluster.topics, self._blank)
+        cache = FleetCache(self._cluster.topics, self._blank, self._output)
         reader.follow(*cache.followed)
         topic, checked = self._cluster.layout(cache.followed[0]), time.monotonic()
         while not stopping.is_set():

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.interface import Place, Record
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.state.unit_states import Life
@@ -90,11 +90,19 @@ class Partition:
             self._write(self._topics.lives, records.life_key(life), value)
 
     def reject(
-        self, offset: int, kind: str, reason: str, key: bytes | None, payload: bytes | None
+        self,
+        offset: int,
+        kind: str,
+        reason: str,
+        key: bytes | None,
+        payload: bytes | None,
+        source: Place | None = None,
     ) -> None:
-        place = (self._topics.readings, self.number, offset)
+        """`source` is where the message lies, if not on this partition of the readings."""
+        place = (*(source or (self._topics.readings, self.number)), offset)
         value = records.write_rejected(place, kind, reason, key, payload)
-        self._write(self._topics.rejected, f"{self.number}/{offset}".encode(), value)
+        name = "/".join(map(str, place if source else place[1:]))
+        self._write(self._topics.rejected, name.encode(), value)
 
     def note_changes(self) -> None:
         changed = self.fleet.take_changed()

@@ -41,13 +41,13 @@ class RecordProcessor:
 
     def apply(self, partition: Partition, records: Sequence[Received], others: int) -> Processed:
         """The worker's other partitions hold `others` units."""
-        decoded = decode_records(self._decoder(partition), records)
+        decoded = decode_records(self._decoder(partition), records, self._config.kafka.group)
         self._keep_within_limit(partition, decoded, others)
         applied = partition.fleet.apply(decoded.readings, errors=True)
         partition.next_offset = records[-1].offset + 1
         partition.note_changes()
         partition.emit(applied.alerts, applied.lives)
-        for warning in applied.warnings:
+        for warning in (*decoded.warnings, *applied.warnings):
             self._throttle.warn("engine", warning, partition=partition.number)
         self._report(partition, records, decoded)
         return Processed(decoded.readings, decoded.controls, applied)
@@ -73,9 +73,9 @@ class RecordProcessor:
                 f"its unit is new, and this worker already holds {most}. Start another worker, or "
                 "raise units_per_worker in [limits]."
             )
-            decoded.rejected += [
-                Rejection(decoded.positions[row], "limit", reason) for row in refused.arg_true()
-            ]
+            positions = {decoded.positions[row] for row in refused.arg_true()}
+            positions -= {rejection.position for rejection in decoded.rejected}
+            decoded.rejected += [Rejection(position, "limit", reason) for position in positions]
             decoded.readings = decoded.readings.filter(~refused)
 
     def _report(self, partition: Partition, records: Sequence[Received], decoded: Decoded) -> None:
@@ -87,7 +87,7 @@ class RecordProcessor:
             partition.tally["messages_rejected", kind] += 1
             place = {"partition": partition.number, "offset": record.offset}
             self._throttle.warn(kind, f"a message was set aside: {reason}", **place)
-        if keyless := [records[p].offset for p in decoded.positions if not records[p].key]:
+        if keyless := sorted({records[p].offset for p in decoded.positions if not records[p].key}):
             partition.tally["messages_misrouted", "no_key"] += len(keyless)
             self._throttle.warn(
                 "no_key",

@@ -9,21 +9,25 @@ from uuid import uuid4
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.interface import Received
+from streamprog.consumers.broker.interface import Received, Record
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics, refuse_other_partition_count
 from streamprog.consumers.history.stored import StateReader
+from streamprog.consumers.logs import Throttle
 from streamprog.consumers.worker.commit_policy import CommitPolicy
 from streamprog.consumers.worker.partition import Outgoing, Partition
 from streamprog.consumers.worker.record_processor import RecordProcessor, batches
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.restore import Restorer
+from streamprog.consumers.worker.source_relay import SourceRelay
 from streamprog.consumers.worker.split_units import SplitUnitDetector
 from streamprog.formats.config.config import Config
+from streamprog.formats.messages.encodings.registry import RegistryDown
 from streamprog.serving.view import FleetView
 
 log = logging.getLogger(__name__)
 _LONGEST_POLL_SECONDS = 0.25
+_SECONDS_BEFORE_RETRY = 2.0
 
 
 @dataclass
@@ -47,6 +51,12 @@ class Session:
         self._context, self._cluster = context, cluster
         self._hooks, self._view, self._policy = context.hooks, context.view, context.commit_policy
         self._layout = ensure_topics(cluster)
+        output, topics = context.config.make_output(), cluster.topics._asdict()
+        self._encoders = {
+            topics[role]: encode
+            for role in ("estimates", "alerts")
+            if (encode := output.encoder(role, topics[role]))
+        }
         identity = f"{cluster.options.group}.{context.process_id}"
         self._transactions = clients.enter_context(Transactions(cluster, identity))
         self._hooks.connected(self._view.metrics)
@@ -59,6 +69,13 @@ class Session:
         self._partitions: dict[int, Partition] = {}
         self._restoring: StateReader | None = None
         self._restore_began = 0.0
+        self._relay: SourceRelay | None = None
+        self._retry_at: dict[int | None, float] = {}
+        """For the partitions, and under None the sources, that wait for the schema registry.
+
+        It is 0 once they may try again.
+        """
+        self._throttle = Throttle(log)
         clients.callback(self._assign, set(), keep=False)
         self._view.metrics.set("partitions", self._layout.partitions)
 
@@ -68,6 +85,7 @@ class Session:
             self._context.last_loop_at = time.monotonic()
             self._consume()
             self._restore()
+            self._relay_sources()
             if self._policy.is_due(sum(p.pending for p in self._partitions.values())):
                 self._commit()
             self._context.ready = self._member.identity is not None and not self._restoring
@@ -83,13 +101,23 @@ class Session:
             self._assign(numbers, keep=missed_none)
         for number, records in polled.items():
             self._apply(self._partitions[number], records)
+        for waiting, due in self._retry_at.items():
+            if due and time.monotonic() >= due:
+                self._retry_at[waiting] = 0.0
+                if waiting is not None:
+                    self._sync_pause(self._partitions[waiting])
 
     def _apply(self, partition: Partition, records: list[Received]) -> None:
         others = sum(len(p.in_service) for p in self._partitions.values() if p is not partition)
         for batch in batches(records):
             if partition.paused:
                 break
-            processed = self._processor.apply(partition, batch, others)
+            try:
+                processed = self._processor.apply(partition, batch, others)
+            except RegistryDown as error:
+                self._wait_for_registry(partition.number, error)
+                break
+            self._retry_at.pop(partition.number, None)
             self._hooks.applied(partition, processed)
             if misrouted := self._split_units.misrouted(processed.readings["unit"]):
                 partition.tally["messages_misrouted", "two_partitions"] += misrouted
@@ -97,7 +125,29 @@ class Session:
         self._sync_pause(partition)
 
     def _sync_pause(self, partition: Partition) -> None:
-        self._member.set_paused(partition.number, partition.next_offset, paused=partition.paused)
+        paused = partition.paused or self._is_waiting(partition.number)
+        self._member.set_paused(partition.number, partition.next_offset, paused=paused)
+
+    def _wait_for_registry(self, number: int | None, error: RegistryDown) -> None:
+        self._retry_at[number] = time.monotonic() + _SECONDS_BEFORE_RETRY
+        self._throttle.warn("registry", f"{error}. Waiting for it.", partition=number)
+
+    def _is_waiting(self, number: int | None) -> bool:
+        return bool(self._retry_at.get(number))
+
+    def _relay_sources(self) -> None:
+        context, first = self._context, self._partitions.get(0)
+        if not context.config.sources or first is None or self._is_waiting(None):
+            return
+        if self._relay is None:
+            self._relay = SourceRelay(
+                context.config, self._cluster, first, self._view.metrics, context.accept_gap
+            )
+        try:
+            if self._relay.step():
+                self._retry_at.pop(None, None)
+        except RegistryDown as error:
+            self._wait_for_registry(None, error)
 
     def _assign(self, numbers: set[int], *, keep: bool) -> None:
         """Take this assignment. With `keep`, partitions already in memory need no restore."""
@@ -110,6 +160,11 @@ class Session:
                 del self._partitions[number]
                 self._view.unload(number)
                 self._hooks.dropped(partition)
+                self._retry_at.pop(number, None)
+        if self._relay and 0 not in self._partitions:
+            self._relay.close()
+            self._relay = None
+            self._retry_at.pop(None, None)
         if wanted := numbers - self._partitions.keys():
             self._restore_began = time.monotonic()
             self._restoring = StateReader(self._cluster, sorted(wanted))
@@ -150,6 +205,8 @@ class Session:
         if prepared := self._prepare():
             began, topic = time.monotonic(), self._cluster.topics.readings
             records = [record for outgoing in prepared.values() for record in outgoing.records]
+            if self._encoders:
+                records = [self._encoded(record) for record in records]
             offsets = {(topic, partition.number): partition.next_offset for partition in prepared}
             with self._policy.committing(records):
                 self._transactions.commit(records, offsets, self._member.identity)
@@ -159,6 +216,10 @@ class Session:
         for partition, outgoing in prepared.items():
             self._after_commit(partition, outgoing)
         self._update_gauges()
+
+    def _encoded(self, record: Record) -> Record:
+        encode = self._encoders.get(record.topic)
+        return record._replace(value=encode(record.value)) if encode and record.value else record
 
     def _prepare(self) -> dict[Partition, Outgoing]:
         prepared = {}
@@ -190,6 +251,7 @@ class Session:
             self._view.metrics.set("lag_messages", self._lag(partition), partition=number)
         if self._partitions and not self._restoring:
             self._split_units.check(self._partitions)
+        self._view.metrics.set("waiting_for_schema_registry", bool(self._retry_at))
         self._view.metrics.set("units_split", len(self._split_units) if self._partitions else 0)
 
     def _lag(self, partition: Partition) -> int:

@@ -13,6 +13,7 @@ from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.session import Context, Session
 from streamprog.engine.fleet import Fleet
 from streamprog.formats.config.config import Config
+from streamprog.formats.messages.encodings.registry import RegistryDown
 from streamprog.serving.server import Server
 from streamprog.serving.view import FleetView
 
@@ -25,6 +26,10 @@ _SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 5.0
 class Worker:
     def __init__(self, config: Config, hooks: RefitHooks, *, accept_gap: bool = False) -> None:
         self._cluster = Cluster(config)
+        # A missing library, schema file or decoder shows now, and not at the first message.
+        for feed in (config, *map(config.for_source, config.sources)):
+            feed.decoder(hooks.file_model)
+        config.make_output()
         view = FleetView(config.make_fleet(hooks.file_model), config.http)
         commit_policy = CommitPolicy(config.kafka.commit_interval_seconds)
         self._context = Context(config, hooks, view, accept_gap, commit_policy)
@@ -53,12 +58,16 @@ class Worker:
         with self._server, closing(context.hooks):
             kafka = context.config.kafka
             log.info("started", extra={"topic": kafka.topic, "group": kafka.group, "url": self.url})
+            if context.config.sources and not context.config.archive:
+                log.warning(
+                    "a source's events often come late. An [archive] would put them in place."
+                )
             _warm_up(context.config.make_fleet(context.hooks.file_model))
             while not context.stopping.wait(wait):
                 began = context.last_loop_at = time.monotonic()
                 try:
                     self._run_session()
-                except BrokerError as error:
+                except (BrokerError, RegistryDown) as error:
                     worked = time.monotonic() - began > 2 * self._cluster.timeout
                     wait = min(max(0 if worked else 2 * wait, _SHORTEST_WAIT), _LONGEST_WAIT)
                     self._metrics.add("restarts")

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
 from streamprog.engine.fleet import Fleet
@@ -15,10 +15,13 @@ from streamprog.formats.config.environment import override
 from streamprog.formats.config.http_options import HttpOptions
 from streamprog.formats.config.kafka_options import KafkaOptions, Limits
 from streamprog.formats.config.refit_config import RefitOptions
+from streamprog.formats.config.sources import Source
 from streamprog.formats.documents import read_toml
 from streamprog.formats.key_types import ComparisonText, OneOrMore
 from streamprog.formats.messages.decoder import Decoder
+from streamprog.formats.messages.encodings.options import OutputOptions
 from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.formats.messages.output import Output
 from streamprog.formats.stored import model_file
 from streamprog.formats.stored.archive_options import ArchiveOptions
 from streamprog.formats.stored.versions import check_format
@@ -42,6 +45,8 @@ class Config(Schema):
     labels: Annotated[tuple[str, ...], OneOrMore] = ()
     alerts: tuple[AlertRule, ...] = ()
     message: MessageMapping = MessageMapping()
+    sources: tuple[Source, ...] = ()
+    output: OutputOptions = OutputOptions()
     limits: Limits = Limits()
     kafka: KafkaOptions = KafkaOptions()
     http: HttpOptions = HttpOptions.model_validate({})
@@ -64,7 +69,8 @@ class Config(Schema):
 
     @property
     def label_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.labels, *self.message.labels]))
+        mappings = [self.message, *(source.message for source in self.sources)]
+        return tuple(dict.fromkeys([*self.labels, *(n for m in mappings for n in m.labels)]))
 
     def texts(self, model: Model | None) -> tuple[str, ...]:
         """The columns read as text: the labels, and the model's attributes and peer group."""
@@ -85,6 +91,10 @@ class Config(Schema):
                 'or correct "model", which counts from the folder of the config.'
             )
         return model_file.load(path)
+
+    def model_if_any(self) -> Model | None:
+        """For the commands that can do without one."""
+        return self.load_model() if self.model and self.resolve(self.model).exists() else None
 
     def client_settings(self) -> dict[str, Any]:
         """`[kafka.client]`, with its files found."""
@@ -122,8 +132,38 @@ class Config(Schema):
             flags=[name for name in columns if model and name not in model.signals],
             where=[Comparison.parse(text) for text in self.where],
             most_bytes=self.limits.message_bytes,
+            most_readings=self.limits.readings_per_message,
+            folder=self.resolve(""),
             keep_other_signals=keep_other_signals,
         )
+
+    def for_source(self, source: Source) -> "Config":
+        """This config as it would be if that topic held the readings."""
+        message = source.message.or_registry_of(self.message)
+        return self.model_copy(
+            update={"message": message, "where": source.where, "labels": self.label_names}
+        )
+
+    def source_of(self, path: Any) -> Source | None:
+        """A file of a source's messages is named for its topic, as in work-orders.jsonl."""
+        name = Path(path).name if isinstance(path, str | os.PathLike) else ""
+        return next(
+            (s for s in self.sources if name.startswith((f"{s.topic}.jsonl", f"{s.topic}.ndjson"))),
+            None,
+        )
+
+    def make_output(self) -> Output:
+        return Output(self.output.or_registry_of(self.message), self.resolve(""))
+
+    @model_validator(mode="after")
+    def _check_sources(self) -> Self:
+        topics = [*self.kafka.topics, *(source.topic for source in self.sources)]
+        for source in self.sources:
+            if topics.count(source.topic) > 1:
+                raise ValueError(
+                    f'the source "{source.topic}" is in use already. Name another topic'
+                )
+        return self
 
     @field_validator("alerts")
     @classmethod

@@ -3,12 +3,21 @@
 import re
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from streamprog.validation import Schema
 
 _LONGEST_NAME = 200
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?", re.ASCII)
+
+
+def _checked_name(name: str) -> str:
+    if not re.fullmatch(rf"[\w.-]{{1,{_LONGEST_NAME}}}", name, re.ASCII) or not name.strip("."):
+        raise ValueError(f'use up to {_LONGEST_NAME} letters, digits, ".", "_" and "-"')
+    return name
+
+
+TopicName = Annotated[str, AfterValidator(_checked_name)]
 
 
 class Topics(NamedTuple):
@@ -26,8 +35,8 @@ class KafkaOptions(Schema):
     """Empty in a config that is only replayed."""
 
     bootstrap_servers: tuple[str, ...] = ()
-    topic: str = "readings"
-    group: str = ""
+    topic: TopicName = "readings"
+    group: TopicName = ""
     partitions: Annotated[int, Field(ge=1, le=10_000)] | None = None
     """Of the readings topic, if it has to be created."""
     replication_factor: Annotated[int, Field(ge=1, le=100)] | None = None
@@ -54,16 +63,10 @@ class KafkaOptions(Schema):
                 raise ValueError('write each broker as "host:port", with no scheme')
         return servers
 
-    @field_validator("topic", "group")
-    @classmethod
-    def _check_name(cls, name: str) -> str:
-        if not re.fullmatch(rf"[\w.-]{{1,{_LONGEST_NAME}}}", name, re.ASCII) or not name.strip("."):
-            raise ValueError(f'use up to {_LONGEST_NAME} letters, digits, ".", "_" and "-"')
-        return name
-
 
 class Limits(Schema):
     """A message past one of these is rejected."""
 
     message_bytes: Annotated[int, Field(ge=100)] = 65_536
+    readings_per_message: Annotated[int, Field(ge=1)] = 10_000
     units_per_worker: Annotated[int, Field(ge=1)] = 2_000_000

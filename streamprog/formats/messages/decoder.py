@@ -1,19 +1,29 @@
 """A batch of messages to a readings frame. A bad message costs only itself."""
 
-import codecs
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import polars as pl
 
+from streamprog.formats.messages.doubts import Doubts, list_in_the_way
 from streamprog.formats.messages.mapping import MessageMapping
-from streamprog.formats.messages.reader import MessageReader, Row, Unreadable, parsed
+from streamprog.formats.messages.payloads import Envelope, Payloads, json_in
+from streamprog.formats.messages.reader import MessageReader, Row
+from streamprog.formats.messages.selection import Scopes, elements
+from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.readings.frame import FINDING, REPEATS_AFTER
 
 OWN_HEADER = ("streamprog", b"1")
 """Marks a Kafka record in streamprog's own shape, to which no mapping and no `where` applies."""
+GROUP_HEADER = "streamprog-group"
+"""Names the one fleet that such a record is meant for, of those that may share a topic."""
 
+_OWN_MAPPING = MessageMapping()
+_DOUBTED_A_BATCH = 16
 _OPTIONAL = {
     "timestamp": pl.Float64,
     "event": pl.String,
@@ -40,43 +50,113 @@ class Decoded:
     rejected: list[Rejection] = field(default_factory=list)
     controls: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
     filtered: int = 0
+    warnings: list[str] = field(default_factory=list)
+    """Doubts about the mapping. A decoder gives each once."""
 
 
 class Decoder:
     def __init__(
-        self, mapping: MessageMapping, columns: Sequence[str], most_bytes: int = 65_536, **rest: Any
+        self,
+        mapping: MessageMapping,
+        columns: Sequence[str],
+        most_bytes: int = 65_536,
+        most_readings: int = 10_000,
+        folder: Path = Path(),
+        **rest: Any,
     ) -> None:
-        """The `rest` are MessageReader's options."""
+        """The mapping's files count from `folder`. The `rest` are MessageReader's options."""
         self._columns, self._labels, self._most_bytes = columns, rest.get("labels", ()), most_bytes
+        self._mapping, self._most_readings = mapping, most_readings
+        self.payloads = Payloads(mapping, folder, most_readings)
         self._mapped = MessageReader(mapping, columns, **rest)
+        self._doubts = Doubts(mapping, columns, self._mapped.where)
         rest.pop("where", None)
-        self._own = MessageReader(MessageMapping(), columns, **rest)
+        self._own = MessageReader(_OWN_MAPPING, columns, **rest)
 
-    def decode(self, payloads: Sequence[bytes | None], own: Collection[int] = ()) -> Decoded:
-        """`own` holds the positions of the messages that came with OWN_HEADER."""
-        decoded, rows, read = Decoded(), [], self._mapped.read
+    def decode(
+        self,
+        payloads: Sequence[bytes | None],
+        own: Collection[int] = (),
+        envelopes: Sequence[Envelope] | None = None,
+    ) -> Decoded:
+        """`own` holds the positions of the messages that came with OWN_HEADER.
+
+        Raises RegistryDown if a schema is needed and cannot be had for now.
+        """
+        decoded, rows = Decoded(), list[Row]()
+        quickly = self._mapped.read_quickly if self._mapped.can_read_quickly else None
         for position, payload in enumerate(payloads):
             try:
                 if not payload or len(payload) > self._most_bytes:
                     raise self._wrong_size(payload)
-                payload = payload.removeprefix(codecs.BOM_UTF8)
-                if position not in own:
-                    row = read(payload)
-                elif "control" in (message := parsed(payload)):
-                    decoded.controls.append((position, message))
+                if position in own:
+                    if isinstance(message := json_in(payload), dict) and "control" in message:
+                        decoded.controls.append((position, message))
+                        continue
+                    found, fault = self._rows(
+                        self._own, message if type(message) is list else [message]
+                    )
+                elif quickly and (row := quickly(payload)):
+                    rows.append(row)
+                    decoded.positions.append(position)
                     continue
                 else:
-                    row = self._own.read(payload)
-            except Unreadable as fault:
+                    envelope = envelopes[position] if envelopes else None
+                    found, fault = self._rows(self._mapped, self.payloads.open(payload, envelope))
+            except Unreadable as whole:
+                found, fault = [], whole
+            if fault:
                 decoded.rejected.append(Rejection(position, fault.kind, fault.reason))
-                continue
-            if row is None:
+            elif not found:
                 decoded.filtered += 1
-            else:
-                rows.append(row)
-                decoded.positions.append(position)
+            rows += found
+            decoded.positions += [position] * len(found)
         decoded.readings = self._frame(rows)
+        if self._doubts.are_possible:
+            for at in decoded.positions[:: len(rows) // _DOUBTED_A_BATCH + 1]:
+                with suppress(Unreadable):
+                    envelope = envelopes[at] if envelopes else None
+                    self._doubts.look_at(self.payloads.open(payloads[at] or b"", envelope)[:1])
+        decoded.warnings = self._doubts.take_new()
         return decoded
+
+    def _rows(
+        self, reader: MessageReader, messages: Sequence[Any]
+    ) -> tuple[list[Row], Unreadable | None]:
+        """One message's rows, and the first fault. A bad element of a list costs only itself."""
+        mapping = self._mapping if reader is self._mapped else _OWN_MAPPING
+        if len(messages) == 1 and not mapping.each and type(message := messages[0]) is dict:
+            try:
+                row = reader.read(reader.gather(message), (message,))
+            except Unreadable as fault:
+                return [], Unreadable(fault.kind, fault.reason + list_in_the_way(mapping, message))
+            return [row] if row else [], None
+        items = list(islice(self._items(reader, mapping, messages), self._most_readings + 1))
+        if len(items) > self._most_readings:
+            remedy = "Send fewer, or raise readings_per_message in [limits]."
+            raise Unreadable("limit", f"it holds over {self._most_readings} readings. {remedy}")
+        rows, faults = list[Row](), list[Unreadable]()
+        for place, found, scopes in items:
+            try:
+                if found is None:
+                    raise Unreadable("invalid", "it is not a JSON object. Send an object.")
+                if row := reader.read(found, scopes):
+                    _add(rows, row, merge=mapping.signal is not None)
+            except Unreadable as fault:
+                faults.append(Unreadable(fault.kind, f"{place}: " * bool(place) + fault.reason))
+        if faults and (rows or len(faults) > 1):
+            faults[0].reason += f" Of its {len(items)} parts, {len(faults)} could not be read."
+        return rows, faults[0] if faults else None
+
+    def _items(
+        self, reader: MessageReader, mapping: MessageMapping, messages: Sequence[Any]
+    ) -> Iterator[tuple[str, Row | None, Scopes]]:
+        for index, message in enumerate(messages):
+            place = f"[{index}]" if len(messages) > 1 else ""
+            if isinstance(message, dict):
+                yield from elements(mapping, reader.gather, message, place)
+            else:
+                yield place, None, ()
 
     def _wrong_size(self, payload: bytes | None) -> Unreadable:
         if not payload:
@@ -104,3 +184,13 @@ class Decoder:
                 for name, kind in schema.items()
             ]
         )
+
+
+def _add(rows: list[Row], row: Row, *, merge: bool) -> None:
+    """With `merge`, the names and values of one unit and time become one reading."""
+    if merge and rows and not row.get("event") and not (last := rows[-1]).get("event"):
+        is_same_time = all(last.get(key) == row.get(key) for key in ("time", "timestamp"))
+        if is_same_time and all(last.get(key, value) == value for key, value in row.items()):
+            last.update(row)
+            return
+    rows.append(row)

@@ -10,7 +10,8 @@ from typing import Any
 import polars as pl
 
 from streamprog.errors import InputError
-from streamprog.formats.messages.mapping import MessageMapping, Steps, spelt
+from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.formats.messages.paths import Step, Steps, spelt
 from streamprog.readings.frame import (
     EVENTS_BEFORE_A_READING,
     FINDING,
@@ -30,11 +31,15 @@ class Encoder:
 
     def encode(self, readings: pl.DataFrame) -> Iterator[tuple[int, str, bytes]]:
         """Each message's row, unit and payload, in the order of the rows."""
+        for index, unit, message in self.objects(readings):
+            yield index, unit, _to_json(message).encode()
+
+    def objects(self, readings: pl.DataFrame) -> Iterator[tuple[int, str, dict[str, Any]]]:
         others = {*RESERVED_COLUMNS, *self._labels, *readings.select(pl.col(pl.String)).columns}
         signals = [name for name in readings.columns if name not in others]
         for index, row in enumerate(readings.iter_rows(named=True)):
             for parts in self._messages(row, signals):
-                yield index, row["unit"], _to_json(_nested(parts)).encode()
+                yield index, row["unit"], _nested(parts)
 
     def _messages(self, row: dict[str, Any], signals: Sequence[str]) -> list[_Parts]:
         mapping = self._mapping
@@ -100,7 +105,7 @@ def _nested(parts: _Parts) -> dict[str, Any]:
     return message
 
 
-def _make_room(parent: Any, step: str | int, path: Steps) -> Any:
+def _make_room(parent: Any, step: Step, path: Steps) -> Any:
     """What `parent` holds at `step`, once it has such a place."""
     if isinstance(step, str) and isinstance(parent, dict):
         return parent.get(step)

@@ -6,9 +6,11 @@ function for every other spelling, which converts it or says what is wrong.
 
 import json
 from collections.abc import Callable
-from datetime import datetime
+from datetime import date, datetime
 from functools import partial
+from numbers import Integral
 from typing import Annotated, Any
+from uuid import UUID
 
 from pydantic import AfterValidator, Field, StrictBool, StrictFloat
 
@@ -21,6 +23,9 @@ from streamprog.validation import nearest
 
 _ShortText = Annotated[str, Field(strict=True, min_length=1, max_length=MAX_NAME_BYTES // 4)]
 _Time = Annotated[StrictFloat, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, allow_inf_nan=False)]
+
+BY_DATE = object()
+"""Stands for the time of a message that bears only a date."""
 
 
 class Timestamp(float):
@@ -36,19 +41,26 @@ def _either(usual: Any, convert: Callable[[Any], Any]) -> Any:
 
 
 def _wrong(value: Any, complaint: str) -> ValueError:
-    text = json.dumps(value, ensure_ascii=False)
+    try:
+        text = json.dumps(value, ensure_ascii=False, default=str)
+    except (TypeError, ValueError, RecursionError):
+        text = f"a {type(value).__name__}"
+    text = text[:61].encode(errors="replace").decode()
     return ValueError(f"is {text[:60]}{'...' * (len(text) > 60)}, {complaint}")
 
 
 def _quoting(convert: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, bytes):
+        raise ValueError("holds bytes, not a number. Give a decimal its logical type in the schema")
     try:
         return convert(value)
     except ValueError as error:
         raise _wrong(value, str(error)) from None
 
 
-def _name(value: Any) -> str:
-    text = str(value) if type(value) is int else value
+def as_name(value: Any) -> str:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    text = str(value) if is_whole or isinstance(value, UUID) else value
     if not isinstance(text, str) or not text:
         raise _wrong(value, "not a name. Send text or a whole number")
     if len(text.encode()) > MAX_NAME_BYTES:
@@ -59,7 +71,17 @@ def _name(value: Any) -> str:
 def _label(value: Any) -> str | None:
     if value is None or value == "":
         return None
-    return _name(json.dumps(value) if isinstance(value, bool | float) else value)
+    return as_name(json.dumps(value) if isinstance(value, bool | float) else value)
+
+
+def _signal(value: Any) -> float | None:
+    try:
+        return as_signal(value)
+    except ValueError as error:
+        if isinstance(value, str) and value.endswith("="):
+            remedy = "For Debezium's decimals in base64, set decimal.handling.mode=double there"
+            raise ValueError(f"not a number. {remedy}") from None
+        raise error
 
 
 def _switch(value: Any) -> None:
@@ -71,16 +93,16 @@ def _event(mapping: MessageMapping, value: Any) -> str | None:
     if value is None or value == "":
         return None
     name = mapping.events.get(str(value), str(value))
-    if name not in EVENTS:
+    if name and name not in EVENTS:
         hint = nearest(name[:60], [*EVENTS, *mapping.events]).rstrip(".")
         raise _wrong(value, f"not an event. {hint}")
-    return name
+    return name or None
 
 
 def _timestamp(mapping: MessageMapping, value: Any) -> Timestamp | None:
     if value is None or value == "":
         return None
-    if (count := as_number(value)) is None:
+    if isinstance(value, date) or (count := as_number(value)) is None:
         seconds: Timestamp = _quoting(partial(_from_iso, mapping), value)
     else:
         seconds = Timestamp(count / EPOCH_COUNTS_PER_SECOND[mapping.epoch_unit])
@@ -91,7 +113,8 @@ def _timestamp(mapping: MessageMapping, value: Any) -> Timestamp | None:
 
 def _from_iso(mapping: MessageMapping, value: Any) -> Timestamp:
     try:
-        moment = datetime.fromisoformat(value)
+        text = value.isoformat() if type(value) is date else value
+        moment = value if isinstance(value, datetime) else datetime.fromisoformat(text)
     except (TypeError, ValueError):
         raise ValueError('not a number or a timestamp like "2025-03-01T08:30:00Z"') from None
     if moment.tzinfo:
@@ -104,7 +127,9 @@ def _from_iso(mapping: MessageMapping, value: Any) -> Timestamp:
     return seconds
 
 
-def _time(mapping: MessageMapping, value: Any) -> float:
+def _time(mapping: MessageMapping, value: Any) -> float | None:
+    if value is BY_DATE:
+        return None
     number = as_number(value)
     if number is not None and mapping.clock != "calendar":
         if not abs(number) <= MAX_MAGNITUDE:
@@ -116,11 +141,11 @@ def _time(mapping: MessageMapping, value: Any) -> float:
     return seconds
 
 
-NAME = _either(_ShortText, _name)
+NAME = _either(_ShortText, as_name)
 LABEL = _either(_ShortText, _label)
 REMARK = _either(_ShortText, lambda value: None)
 """Whatever it holds, the message stands."""
-SIGNAL = _either(StrictFloat, partial(_quoting, as_signal))
+SIGNAL = _either(StrictFloat, partial(_quoting, _signal))
 FLAG = _either(StrictFloat, partial(_quoting, partial(as_signal, flag=True)))
 NAMED_VALUE = _either(StrictFloat | StrictBool, partial(_quoting, as_signal))
 """Whether it may be true or false depends on the signal's name, which is in another field."""

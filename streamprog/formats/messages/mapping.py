@@ -1,49 +1,34 @@
-"""The `[message]` table of a config: where in a JSON message each part of a reading is."""
+"""The `[message]` table of a config: how a message is encoded, and where each part of it is."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
-from streamprog.formats.key_types import Zone
+from streamprog.formats.key_types import OneOrMore, Zone
+from streamprog.formats.messages.encodings.options import RegistryOptions
+from streamprog.formats.messages.paths import RECORD_PARTS, Named, Path, Steps, parse_path
+from streamprog.formats.messages.waveforms import Waveform
 from streamprog.readings.frame import EVENTS
-from streamprog.validation import Schema, nearest
-
-Steps = tuple[str | int, ...]
-_STEP = re.compile(r"([^\[\]]+)((?:\[\d{1,3}\])*)")
+from streamprog.validation import nearest
 
 
-def parse_path(path: Any) -> Steps:
-    """`a.b[0]`, or a list of the steps where a key itself holds a dot or a bracket."""
-    if isinstance(path, list | tuple) and all(map(_is_step, path)):
-        if not path or isinstance(path[0], str):
-            return tuple(path)
-    elif isinstance(path, str):
-        matches = [_STEP.fullmatch(part) for part in path.split(".")] if path else []
-        if all(matches):
-            return tuple(
-                step
-                for match in filter(None, matches)
-                for step in (match[1], *map(int, re.findall(r"\d+", match[2])))
-            )
-    raise ValueError('write a path like "sensor.axes[0].rms", or a list of its keys')
+def _levels(each: Any) -> tuple[Steps, ...]:
+    """`cars[].boxes` is a list in each element of a list."""
+    parts = each.removesuffix("[]").split("[].") if isinstance(each, str) else [each]
+    return tuple(map(parse_path, parts))
 
 
-def _is_step(step: Any) -> bool:
-    return isinstance(step, str) or (type(step) is int and 0 <= step < 1000)
-
-
-def spelt(path: Steps) -> str:
-    return "".join(f"[{s}]" if isinstance(s, int) else f".{s}" for s in path).removeprefix(".")
-
-
-Path = Annotated[Steps, BeforeValidator(parse_path)]
-
-
-class MessageMapping(Schema):
+class MessageMapping(RegistryOptions):
     """The defaults describe streamprog's own messages."""
 
+    encoding: Literal["json", "avro", "protobuf"] = "json"
+    schema_file: str | None = Field(default=None, alias="schema")
+    message_type: str | None = None
+    """Of bare Protobuf payloads, if their schema leaves a choice."""
+    decoder: Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")] | None = None
+    each: Annotated[tuple[Steps, ...], PlainValidator(_levels)] = ()
     unit: Path = ("unit",)
+    unit_parts: Annotated[tuple[Path, ...], OneOrMore] = ()
     time: Path = ("time",)
     timestamp: Path = ("timestamp",)
     event: Path = ("event",)
@@ -58,10 +43,31 @@ class MessageMapping(Schema):
     value: Path | None = None
     """With `signal`, for feeds that send the name and value of one signal in each message."""
     events: dict[str, str] = Field(default_factory=dict)
-    """The feed's own names for events, each with ours."""
+    """The feed's own names for events, each with ours, or with "" for what is none."""
+    missing: Annotated[tuple[float | str, ...], OneOrMore] = ()
+    waveforms: dict[str, Waveform] = Field(default_factory=dict)
     clock: Literal["auto", "usage", "calendar"] = "auto"
     epoch_unit: Literal["s", "ms", "us", "ns"] = "s"
     timezone: Zone | None = None
+
+    @property
+    def unit_paths(self) -> tuple[Steps, ...]:
+        return self.unit_parts or (self.unit,)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a message is one JSON object that holds one reading at fixed places."""
+        rules = (self.each, self.unit_parts, self.waveforms, self.decoder, self.encoding != "json")
+        steps = [step for path in self.paths() for step in path]
+        return not any(rules) and not any(isinstance(s, Named) or s in RECORD_PARTS for s in steps)
+
+    def paths(self) -> list[Steps]:
+        lists = ("each", "unit_parts", "missing")
+        return [
+            *(path for key, path in self if isinstance(path, tuple) and key not in lists),
+            *(*self.each, *self.unit_parts, *self.signals.values(), *self.labels.values()),
+            *(waveform.path for waveform in self.waveforms.values()),
+        ]
 
     def signal_path(self, name: str) -> Steps:
         return self.signals.get(name, (*self.values, name))
@@ -81,7 +87,7 @@ class MessageMapping(Schema):
     @classmethod
     def _check_events(cls, events: dict[str, str]) -> dict[str, str]:
         for ours in events.values():
-            if ours not in EVENTS:
+            if ours and ours not in EVENTS:
                 raise ValueError(f'"{ours}" is not an event. {nearest(ours, EVENTS)}')
         return events
 
@@ -89,8 +95,12 @@ class MessageMapping(Schema):
     def _check_paths(self) -> Self:
         if (self.signal is None) != (self.value is None):
             raise ValueError('give both "signal" and "value", or neither')
-        paths = {**dict(self), **self.signals, **self.labels}
-        for name, path in paths.items():
-            if path == () and name != "values":
-                raise ValueError(f'the path of "{name}" is empty. Name a field of the message')
+        if self.unit_parts and "unit" in self.model_fields_set:
+            raise ValueError('give "unit" or "unit_parts", not both')
+        if self.encoding != "json" and self.decoder:
+            raise ValueError('a "decoder" gets the bytes as they are. Leave out "encoding"')
+        if self.encoding == "json" and self.schema_file and not self.schema_file.endswith(".json"):
+            raise ValueError('with "schema", set encoding to "avro" or "protobuf"')
+        if self.paths().count(()) > (self.values == ()):
+            raise ValueError('a path other than "values" is empty. Name a field of the message')
         return self

@@ -105,7 +105,17 @@ class Rejected(_Record):
     topic: str
     partition: int
     offset: int
-    kind: Literal["empty", "not_json", "invalid", "limit", "control", "gap"]
+    kind: Literal[
+        "empty",
+        "not_json",
+        "undecodable",
+        "schema",
+        "decoder",
+        "invalid",
+        "limit",
+        "control",
+        "gap",
+    ]
     reason: str
     key: str | None
     text: str = Field(description="The first 1024 bytes, as text.")

@@ -109,7 +109,7 @@ def send_by_crc32(fleet, readings):
     with Producer(fleet.cluster) as producer:
         producer.send(
             Record(fleet.topics.readings, key, payload, zlib.crc32(key) % 3)
-            for key, payload, _ in table_messages(readings, fleet.config)
+            for key, payload, *_ in table_messages(readings, fleet.config)
         )
 
 

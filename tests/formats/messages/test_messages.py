@@ -89,7 +89,7 @@ def test_an_absent_value_is_missing_and_not_a_fault(values):
         (GOOD + GOOD, "not_json", "one JSON object"),
         (GOOD.decode().encode("utf-16"), "not_json", "UTF-8"),
         (b"[" * 50_000, "not_json", "not JSON"),
-        (b"[%b]" % GOOD, "invalid", "not a JSON object"),
+        (b"[[%b]]" % GOOD, "invalid", "not a JSON object"),
         ({"time": 1}, "invalid", '"unit" is missing'),
         (message(unit=""), "invalid", "not a name"),
         (message(unit=True), "invalid", "not a name"),

@@ -1,0 +1,139 @@
+"""A record's bytes to the objects that the mapping reads, by its encoding or a user's decoder."""
+
+import codecs
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, Protocol
+
+from streamprog.errors import InputError
+from streamprog.formats.messages import paths
+from streamprog.formats.messages.encodings import Read, codec
+from streamprog.formats.messages.encodings.registry import PREFIX_BYTES, registry_for
+from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.formats.messages.unreadable import Unreadable, brief, parsed
+
+_OPENING_BYTES = b"{["
+
+
+class Envelope(Protocol):
+    """What a Kafka record has besides its value."""
+
+    key: bytes | None
+    headers: list[tuple[str, bytes]]
+    timestamp: int
+
+
+class Payloads:
+    def __init__(self, mapping: MessageMapping, folder: Path, most_items: int) -> None:
+        """The mapping's files count from `folder`."""
+        self._most_items = most_items
+        self._parts = {str(path[0]) for path in mapping.paths() if path} & {*paths.RECORD_PARTS}
+        self._hook = _imported(mapping.decoder, folder) if mapping.decoder else None
+        self._registry = registry_for(mapping, folder) if mapping.schema_registry else None
+        self._read: Read | None = None
+        self._is_framed = False
+        if mapping.encoding != "json":
+            library = codec(mapping.encoding)
+            if mapping.schema_file:
+                try:
+                    self._read = library.from_file(
+                        folder / mapping.schema_file, mapping.message_type
+                    )
+                except Unreadable as fault:
+                    raise InputError(f"{folder / mapping.schema_file}: {fault.reason}") from None
+            elif self._registry:
+                self._read, self._is_framed = self._registry.read, True
+            else:
+                raise InputError(
+                    f'encoding = "{mapping.encoding}" needs schema_registry, or schema for bare '
+                    "payloads. Add one to [message]."
+                )
+
+    def open(self, payload: bytes, envelope: Envelope | None = None) -> Sequence[Any]:
+        """Raises Unreadable, or RegistryDown."""
+        if self._hook:
+            found = self._call(self._hook, payload, envelope)
+        elif self._read is None:
+            found = json_in(payload)
+        else:
+            if self._is_framed and envelope and envelope.headers:
+                payload = (dict(envelope.headers).get("__value_schema_id") or b"") + payload
+            found = (
+                _json_or(self._read, payload)
+                if payload[0] in _OPENING_BYTES
+                else self._read(payload)
+            )
+        messages = found if type(found) is list else [found]
+        if self._parts and envelope:
+            parts = {part: self._part(part, envelope) for part in self._parts}
+            return [
+                message | parts if isinstance(message, dict) else message for message in messages
+            ]
+        return messages
+
+    def _call(self, hook: Callable[..., Any], payload: bytes, envelope: Envelope | None) -> Any:
+        key, headers = (envelope.key, dict(envelope.headers or ())) if envelope else (None, {})
+        try:
+            found = hook(payload, key, headers)
+            items = [found] if isinstance(found, Mapping) else () if found is None else found
+            items = islice(items, self._most_items + 1)
+            return [dict(item) if isinstance(item, Mapping) else item for item in items]
+        except (Exception, SystemExit) as error:
+            raise Unreadable("decoder", f"the decoder raised {brief(error)}.") from None
+
+    def _part(self, part: str, envelope: Envelope) -> Any:
+        if part == paths.HEADERS:
+            return {name: _text(value) for name, value in envelope.headers or ()}
+        if part == paths.TIMESTAMP:
+            with suppress(ValueError, OverflowError, OSError):
+                if envelope.timestamp >= 0:
+                    return datetime.fromtimestamp(envelope.timestamp / 1000, UTC)
+            return None
+        key = (dict(envelope.headers or ()).get("__key_schema_id") or b"") + (envelope.key or b"")
+        if not key or key[0] not in PREFIX_BYTES:
+            return _text(envelope.key)
+        try:
+            return self._registry.read(key) if self._registry else json_in(key)
+        except Unreadable as fault:
+            raise Unreadable(fault.kind, f"its key cannot be read: {fault.reason}") from None
+
+
+def json_in(payload: bytes) -> Any:
+    """JSON, which may follow a registry's prefix. It needs no schema to be read."""
+    size = PREFIX_BYTES.get(payload[0], 0) if payload else 0
+    return parsed(payload[size:].removeprefix(codecs.BOM_UTF8))
+
+
+def _json_or(read: Read, payload: bytes) -> Any:
+    """A topic may have held JSON before its producers changed, and a file holds nothing else."""
+    try:
+        return parsed(payload)
+    except Unreadable:
+        return read(payload)
+
+
+def _text(value: bytes | None) -> str | bytes | None:
+    try:
+        return None if value is None else value.decode()
+    except UnicodeDecodeError:
+        return value
+
+
+def _imported(name: str, folder: Path) -> Callable[..., Any]:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    try:
+        found: Callable[..., Any] = resolve_name(name)
+    except Exception as error:
+        raise InputError(
+            f'cannot load the decoder "{name}": {brief(error)}. Install its module, or put it '
+            "beside the config."
+        ) from None
+    if not callable(found):
+        raise InputError(f'the decoder "{name}" is not a function. Write "module:function".')
+    return found
