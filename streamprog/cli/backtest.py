@@ -80,7 +80,7 @@ def command(
             **choices,
             **table,
         )
-    for text in (*result.notes, result.describe()):
+    for text in (*result.notes, result.describe(), *result.verdict()):
         note(text)
     if as_json:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))

@@ -71,7 +71,7 @@ def backtest(
     table = read_for(chosen, data, labels=[group] if group else [])
     chosen = with_signals(chosen, table.readings)
     everything = Training(table.readings, candidates(chosen)[0])
-    settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon, progress)
+    settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon(), progress)
     notes = list(table.notes)
     if test is None:
         _require_failures(count_failures(everything.histories))
@@ -109,7 +109,8 @@ def _require_failures(count: int) -> None:
 def _cross_validate(
     readings: pl.DataFrame, settings: FoldSettings, folds: int | None, group: str | None
 ) -> list[Fold]:
-    held_out = unit_folds(readings, folds, group, settings.spec.seed)
+    peers = settings.spec.stage.peers if settings.spec.stage else None
+    held_out = unit_folds(readings, folds, group, settings.spec.seed, peers)
 
     def run(number: int) -> Fold:
         place = f"fold {number + 1} of {len(held_out)}"

@@ -17,6 +17,7 @@ from streamprog.fitting import holdout
 from streamprog.fitting.candidates import candidates
 from streamprog.fitting.fit import fit_model
 from streamprog.fitting.trainer import Trainer
+from streamprog.fitting.warning import STANDARD_RULE
 from streamprog.formats.config.spec import Spec
 
 _DEFAULT_FOLDS = 5
@@ -44,10 +45,15 @@ class Fold:
     """The standardised prediction error of every held-out reading that had one."""
     alerts: list[AlertEvent]
     notes: list[str]
+    rules: Sequence[AlertRule] = ()
 
 
 def unit_folds(
-    readings: pl.DataFrame, folds: int | None, group: str | None, seed: int
+    readings: pl.DataFrame,
+    folds: int | None,
+    group: str | None,
+    seed: int,
+    peers: str | None = None,
 ) -> list[list[str]]:
     """The units that each fold holds out. They depend only on the names and the seed."""
     keys = readings.group_by("unit").agg(key=pl.col(group or "unit").drop_nulls().unique())
@@ -63,6 +69,8 @@ def unit_folds(
             f"a backtest needs two {'groups' if group else 'units'} or more: some to fit, and "
             "some to predict. Add more, or name a test set with --test."
         )
+    if peers and not group:
+        return holdout.deal(names, folds or _DEFAULT_FOLDS, holdout.peer_groups(readings, peers))
     parts = holdout.round_robin(names, folds or (len(names) if group else _DEFAULT_FOLDS))
     return [keys.filter(pl.col("key").is_in(part))["unit"].to_list() for part in parts]
 
@@ -78,11 +86,10 @@ def run_fold(
     rows = holdout.evenly_spaced(test, int(np.clip(share, _FEWEST_A_LIFE, _PREDICTIONS_A_LIFE)))
     if last_rows:
         rows = rows | test["unit"].is_last_distinct().to_numpy()
-    predictions, applied = holdout.predict(
-        Fleet(model, settings.rules, horizon=settings.horizon), test, rows
-    )
+    fleet = Fleet(model, settings.rules or [STANDARD_RULE], horizon=settings.horizon)
+    predictions, applied = holdout.predict(fleet, test, rows)
     training = trainer.training(candidates(settings.spec)[0])
     predictions = predictions.hstack(baselines(predictions, training, test, settings.horizon))
     assert applied.errors is not None
     errors = applied.errors[np.isfinite(applied.errors)]
-    return Fold(model, test, predictions, errors, applied.alerts, warnings)
+    return Fold(model, test, predictions, errors, applied.alerts, warnings, fleet.rules)

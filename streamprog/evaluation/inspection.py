@@ -7,7 +7,7 @@ import polars as pl
 
 from streamprog.display import iso_date
 from streamprog.formats.tables import Table
-from streamprog.readings.frame import MAX_MAGNITUDE, OPENING_EVENTS
+from streamprog.readings.frame import FINDING, MAX_MAGNITUDE, OPENING_EVENTS
 from streamprog.readings.history import History
 from streamprog.signals.ranking import Ranked, rank_signals
 
@@ -21,10 +21,11 @@ def inspect_table(table: Table) -> tuple[dict[str, Any], pl.DataFrame]:
     clock = "time" if readings["time"].count() else "timestamp"
     opens = pl.col("event").is_in(OPENING_EVENTS).fill_null(False)
     rows = readings.with_columns(opens.cum_sum().over("unit").alias(_LIFE))
+    endings = _endings(rows)
     has_value = pl.any_horizontal(False, *(pl.col(s).is_not_null() for s in table.signals))
     rows = rows.filter(has_value | pl.col("event").is_null())
     distinct = rows.unique(["unit", _LIFE, clock], keep="first", maintain_order=True)
-    lives = _histories(distinct, clock, table.signals)
+    lives = _histories(distinct, clock, table.signals, endings)
     dates = _range(readings["timestamp"])
     facts = {
         "units": readings["unit"].n_unique(),
@@ -37,7 +38,10 @@ def inspect_table(table: Table) -> tuple[dict[str, Any], pl.DataFrame]:
         "events": dict(readings["event"].drop_nulls().value_counts().sort("event").rows()),
         "set_aside": len(table.rejected),
     }
-    return facts, _ranking(rank_signals(lives, table.signals), rows)
+    ranking = _ranking(rank_signals(lives, table.signals), rows)
+    if "failed" in endings.values() or "defect" in endings.values():
+        ranking = _by_warning(ranking, lives, table.signals)
+    return facts | {"mostly_healthy": "warned" in ranking.columns}, ranking
 
 
 def describe(facts: dict[str, Any]) -> list[str]:
@@ -52,23 +56,59 @@ def describe(facts: dict[str, Any]) -> list[str]:
         lines.append("dates: {} to {}".format(*facts["dates"]))
     if facts["events"]:
         lines.append("events: " + ", ".join(f"{n:,} {name}" for name, n in facts["events"].items()))
+    if facts["mostly_healthy"]:
+        lines.append("most lives stay healthy, so signals are ranked by the warning that they give")
     if facts["repeated_times"]:
         lines.append(f"{facts['repeated_times']:,} rows repeat a unit's time; the first stands")
     return lines
 
 
-def _histories(rows: pl.DataFrame, clock: str, signals: tuple[str, ...]) -> list[History]:
-    """The raw values, split without the engine so that `inspect` compiles no kernel."""
+def _endings(rows: pl.DataFrame) -> dict[tuple[str, int], str]:
+    """For the lives that ended in either, "failed" or the workshop's finding."""
+    endings = {}
+    if rows.schema.get(FINDING) == pl.String:
+        found = rows.filter(pl.col("event") == "replaced").drop_nulls(FINDING)
+        said = found.select("unit", _LIFE, pl.col(FINDING).str.to_lowercase()).rows()
+        endings = {(unit, life - 1): finding for unit, life, finding in said}
+    failed = rows.filter(pl.col("event") == "failed").select("unit", _LIFE).rows()
+    return endings | dict.fromkeys(failed, "failed")
+
+
+def _by_warning(
+    ranking: pl.DataFrame, lives: list[History], signals: tuple[str, ...]
+) -> pl.DataFrame:
+    """Trends over whole lives say nothing where few lives wear, and the weather would win."""
+    from streamprog.fitting.screening import rank_by_warning
+
+    if not (ranked := rank_by_warning(lives, signals)):
+        return ranking
+    rows = [
+        (
+            one.signal,
+            round(one.warned, 3),
+            round(one.lead - 1, 1),
+            "up" if one.weights[one.signal] > 0 else "down",
+        )
+        for one in ranked
+    ]
+    found = pl.DataFrame(rows, ["signal", "warned", "lead", "direction"], orient="row")
+    return found.join(ranking.drop("direction"), "signal", maintain_order="left")
+
+
+def _histories(
+    rows: pl.DataFrame, clock: str, signals: tuple[str, ...], endings: dict[tuple[str, int], str]
+) -> list[History]:
+    """The raw values, split without the engine so that `inspect` need not compile it."""
     rows = rows.drop_nulls(clock).sort("unit", _LIFE, clock)
     usable = [pl.when(pl.col(name).abs() <= MAX_MAGNITUDE).then(name) for name in signals]
     times, values = rows[clock].to_numpy(), rows.with_columns(usable).select(signals).to_numpy()
     lengths = rows.group_by("unit", _LIFE, maintain_order=True).len()
-    return [
-        History(unit, times[end - length : end], values[end - length : end])
-        for unit, length, end in zip(
-            lengths["unit"], lengths["len"], lengths["len"].cum_sum(), strict=True
-        )
-    ]
+    lives = []
+    for (unit, life, length), end in zip(lengths.rows(), lengths["len"].cum_sum(), strict=True):
+        own, ending = slice(end - length, end), endings.get((unit, life))
+        failed_at = float(times[end - 1]) if ending == "failed" else None
+        lives.append(History(unit, times[own], values[own], failed_at, finding=ending))
+    return lives
 
 
 def _ranking(ranked: list[Ranked], rows: pl.DataFrame) -> pl.DataFrame:

@@ -10,6 +10,7 @@ import polars as pl
 from streamprog.evaluation.alert_metrics import summarise_alerts
 from streamprog.evaluation.baselines import BASELINES, as_predictions
 from streamprog.evaluation.folds import Fold
+from streamprog.evaluation.maintainer import maintainer_figures, verdict
 from streamprog.evaluation.metrics import ErrorScale, measure
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
@@ -59,6 +60,22 @@ class BacktestResult:
         return summarise_alerts(self.leads)
 
     @cached_property
+    def maintenance(self) -> dict[str, Any] | None:
+        """Failures warned of, false alerts, and expected against actual failures.
+
+        None when the units were not followed to their ends, as with a truth file.
+        """
+        if self.last_only:
+            return None
+        lives = [life for fold in self.folds for life in self.training.lives_in(fold.readings)]
+        events, rules = [e for fold in self.folds for e in fold.alerts], self.folds[0].rules
+        return maintainer_figures(self.rows, lives, rules, events, self.error_scale.horizon)
+
+    def verdict(self) -> list[str]:
+        """`maintenance` in sentences."""
+        return verdict(self.maintenance) if self.maintenance else []
+
+    @cached_property
     def counts(self) -> dict[str, int]:
         rows = self.scored("model")
         lives = rows.unique(["unit", "life"])
@@ -104,6 +121,7 @@ class BacktestResult:
             **self.counts,
             "metrics": self.metrics,
             "alerts": self.alerts,
+            "maintenance": self.maintenance,
             "folds": [
                 {
                     "units": fold.readings["unit"].unique().sort().to_list(),

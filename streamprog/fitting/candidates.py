@@ -125,7 +125,7 @@ def _adapted(spec: Spec, family: type[Family]) -> Spec:
             f"{family.name} takes no covariate. Drop --covariate, or use {' or '.join(takers)}."
         )
     if fuse := _fusion_needed(spec, family):
-        stage = spec.stage.model_dump(exclude={"channels"}) if spec.stage else {}
+        stage = spec.stage.model_dump(exclude={"channels", "weights"}) if spec.stage else {}
         spec = spec.model_copy(update={"stage": None}).replace(stage=stage | {"fuse": fuse})
     return spec.replace(family=family.name)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.paths import ChannelPath, sampled
+from streamprog.fitting.rare_onsets import is_mostly_healthy
 from streamprog.fitting.training import Training
 
 _FEW_FAILURES = 5
@@ -13,7 +14,7 @@ _FAR_SHORT = 0.1
 
 
 def data_warnings(training: Training) -> list[str]:
-    found = [*_about_failures(training), *_about_ages(training)]
+    found = [*_about_failures(training), *_about_ages(training), *_about_peers(training)]
     channels = 1 if training.preprocessor.stage.has_own_units else len(training.names)
     for channel, name in enumerate(training.names[:channels]):
         paths = [path for path in training.paths(channel) if len(path.ages) > 1]
@@ -41,6 +42,24 @@ def _about_ages(training: Training) -> Iterator[str]:
             f"{late} lives are first read at an age over ten times the span of their readings. If "
             "the time is an odometer and not an age, add `installed` events, or pass --origin "
             "first-reading or --origin unknown."
+        )
+
+
+def _about_peers(training: Training) -> Iterator[str]:
+    """Peers that wear together hide each other's wear, and then none seems ever to fail."""
+    spec = training.spec
+    if not (spec.stage and spec.stage.peers) or is_mostly_healthy(training.histories):
+        return
+    alone = spec.model_copy(update={"stage": spec.stage.model_copy(update={"peers": None})})
+    rises = [
+        np.mean([path.rise for path in one.paths(0)])
+        for one in (training, Training(training.readings, alone))
+    ]
+    if rises[0] < 0.5 * rises[1]:
+        yield (
+            f'the units of one "{spec.stage.peers}" wear together, so comparing them takes out '
+            f"{min(1 - rises[0] / rises[1], 1):.0%} of the wear, and every RUL will be too long. "
+            "Drop --peers, which is for fleets in which most units stay healthy."
         )
 
 

@@ -80,7 +80,8 @@ class CrossValidation:
     def __init__(self, training: Training, progress: Callable[[str], None], *, many: bool) -> None:
         self._progress = progress
         most_rows = _ROWS_FOR_MANY if many else _ROWS_FOR_ONE_CANDIDATE
-        units = _sample(training, most_rows)
+        groups = holdout.peer_groups(training.readings, training.preprocessor.peers)
+        units = _sample(training, most_rows, groups)
         if len(units) < _FEWEST_UNITS:
             raise Untestable(f"it takes {_FEWEST_UNITS} units, and the data have {len(units)}")
         readings = _thinned(holdout.split(training.readings, units)[1], training.spec, most_rows)
@@ -102,7 +103,7 @@ class CrossValidation:
         self._floor = float(np.clip(reading_interval(histories), 0.02 * life, 0.1 * life))
         failed = {life.unit for life in histories if life.failed_at is not None}
         # Assigning the failed units first spreads them evenly over the folds.
-        held_out = holdout.round_robin(sorted(units, key=lambda unit: unit not in failed), _FOLDS)
+        held_out = holdout.deal(sorted(units, key=lambda unit: unit not in failed), _FOLDS, groups)
         parts = [holdout.split(readings, names) for names in held_out]
         self._folds = [
             (Trainer(train), test, holdout.evenly_spaced(test, _PREDICTIONS_A_LIFE))
@@ -126,28 +127,40 @@ class CrossValidation:
         except FIT_FAILURES as error:
             return Score(spec, {}, fault=str(error))
         scored = holdout.with_truth(pl.concat(predictions), self._lives)
-        if scored["censored"].all():
-            return Score(spec, {}, fault="it gave no estimate before any failure.")
-        outcomes = Outcomes.of(scored)
-        widening = outcomes.widening(self._log_rul) if spec.widen else 1.0
-        widened = outcomes.widened(widening)
-        lives = scored.select("unit", "life").unique().sort("unit", "life").rows()
-        losses = dict(zip(lives, widened.crps(self._log_rul).tolist(), strict=True))
-        return Score(spec, losses, outcomes.coverage(), widening, widened.coverage(), max(sizes))
+        return score_of(spec, scored, self._log_rul, max(sizes))
 
     def _log_rul(self, ruls: Floats) -> Floats:
         """Logs make an error count in proportion to the life left, down to about one reading."""
         return np.log(np.minimum(ruls, self._ceiling) + self._floor)
 
 
-def _sample(training: Training, most_rows: int) -> list[str]:
+def score_of(
+    spec: Spec, scored: pl.DataFrame, scale: Callable[[Floats], Floats], parameters: int
+) -> Score:
+    """From predictions beside the truth, with errors measured on `scale`."""
+    if scored["censored"].all():
+        return Score(spec, {}, fault="it gave no estimate before any failure.")
+    outcomes = Outcomes.of(scored)
+    widening = outcomes.widening(scale) if spec.widen else 1.0
+    widened = outcomes.widened(widening)
+    lives = scored.select("unit", "life").unique().sort("unit", "life").rows()
+    losses = dict(zip(lives, widened.crps(scale).tolist(), strict=True))
+    return Score(spec, losses, outcomes.coverage(), widening, widened.coverage(), parameters)
+
+
+def _sample(training: Training, most_rows: int, groups: dict[str, str]) -> list[str]:
     """Random units within the limits, topped up with failures if those are rare."""
     units = holdout.shuffled((life.unit for life in training.recorded), training.spec.seed)
     rows_a_unit = training.readings.height / len(units)
     count = max(min(_MOST_UNITS, int(most_rows / rows_a_unit)), _UNITS_ALWAYS_KEPT)
     failed = {life.unit for life in training.recorded if life.failed_at is not None}
     failures = [unit for unit in units if unit in failed][:_FAILURES_ALWAYS_KEPT]
-    return list(dict.fromkeys([*units[:count], *failures]))
+    if not groups:
+        return list(dict.fromkeys([*units[:count], *failures]))
+    # Without its peers, a unit would be judged otherwise than in service.
+    shuffled = list(dict.fromkeys(groups[unit] for unit in [*failures[:_FOLDS], *units]))
+    kept = set(shuffled[: max(count * len(shuffled) // len(units), _FOLDS)])
+    return [unit for unit in units if groups[unit] in kept]
 
 
 def _thinned(readings: pl.DataFrame, spec: Spec, most_rows: int) -> pl.DataFrame:

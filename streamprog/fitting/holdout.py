@@ -15,10 +15,12 @@ from streamprog.fitting.failures import end_of
 from streamprog.models.cores import in_chunks
 from streamprog.readings.frame import OPENING_EVENTS
 from streamprog.readings.history import History
+from streamprog.readings.order import by_the_clock
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_WANTED = "\x1fwanted"
 _ROWS_WORTH_A_THREAD = 10_000
 
 
@@ -30,6 +32,23 @@ def shuffled(names: Iterable[str], seed: int) -> list[str]:
 
 def round_robin(names: Sequence[str], folds: int) -> list[list[str]]:
     return [list(names[fold::folds]) for fold in range(min(folds, len(names)))]
+
+
+def peer_groups(readings: pl.DataFrame, label: str | None) -> dict[str, str]:
+    """Each unit's first group, or its own name if it has none. Empty for a model with no peers."""
+    if not label:
+        return {}
+    first = readings.group_by("unit").agg(pl.col(label).cast(pl.String).drop_nulls().first())
+    return {unit: group or unit for unit, group in first.rows()}
+
+
+def deal(units: Sequence[str], folds: int, groups: dict[str, str]) -> list[list[str]]:
+    """`round_robin`, keeping peers together if there are enough groups."""
+    names = list(dict.fromkeys(groups.get(unit, unit) for unit in units))
+    if not groups or len(names) < 2:
+        return round_robin(units, folds)
+    dealt = map(set, round_robin(names, folds))
+    return [[unit for unit in units if groups[unit] in own] for own in dealt]
 
 
 def split(readings: pl.DataFrame, held_out: Sequence[str]) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -61,11 +80,14 @@ def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
 
 def predict(fleet: Fleet, readings: pl.DataFrame, rows: Bools) -> tuple[pl.DataFrame, BatchResult]:
     """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
+    if fleet.model.preprocessor.peers:
+        readings = by_the_clock(readings.with_columns(**{_WANTED: pl.Series(rows)}))[0]
+        rows = readings[_WANTED].to_numpy()
     applied = fleet.apply(readings, estimates=rows, probabilities=PROBABILITIES, errors=True)
     assert applied.estimates is not None and applied.quantiles is not None
     estimates = with_dates(applied.estimates, calendar=bool(applied.estimates["calendar"].any()))
     predictions = (
-        estimates.select("unit", "life", "time", "age", "status", "rul_capped_mean")
+        estimates.select("unit", "life", "time", "age", "status", "rul_capped_mean", "p_fail")
         .hstack(pl.DataFrame(applied.quantiles, schema=QUANTILE_COLUMNS, orient="row"))
         .filter(pl.col("status") != "waiting")
     )

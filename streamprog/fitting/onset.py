@@ -1,33 +1,43 @@
 """Fitting a healthy stage, and a family to what follows it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamprog.errors import InputError
+from streamprog.fitting.failures import count_failures, end_of
 from streamprog.fitting.onset_rules import compact, learn_rules
 from streamprog.fitting.paths import paths_of
+from streamprog.fitting.rare_onsets import is_mostly_healthy
+from streamprog.fitting.threshold import learn_threshold
 from streamprog.models.families.two_stage.family import second_stage_context
-from streamprog.models.family import Family, FitOptions, Fitted
+from streamprog.models.family import Family, FamilyContext, FitOptions, Fitted
 from streamprog.models.registry import fit_family
 from streamprog.readings.history import History
 from streamprog.signals.onset.age import fit_lifetime
 from streamprog.signals.onset.detector import KEEP, RESTART, STATE, STOPPED, watch_life
 from streamprog.signals.onset.onset import Detector, OnsetDocument, OnsetSpec
+from streamprog.signals.onset.rate import fit_onset_rate
+
+_DOUBT_OF_ONE = 0.5
+"""How far one second stage may lie from the usual, as the deviation of its log duration."""
 
 
 class OnsetFit(NamedTuple):
     fitted: Fitted
     """The inner family's fit, to the second stages."""
-    onset: dict[str, Any]
-    """The `onset` key of the model file."""
+    keys: dict[str, Any]
+    """For the model file: `onset`, and what a mostly healthy fleet adds."""
+    context: FamilyContext
 
 
 class _Life(NamedTuple):
     """A life split at its last onset, if that onset lasted to its end."""
 
+    whole: History
     healthy_for: float
     ended: bool
     """The healthy stage is over, by an onset or by a failure."""
@@ -35,37 +45,88 @@ class _Life(NamedTuple):
     second_stage: History | None
 
 
-def fit_with_onset(
-    family_class: type[Family], histories: Sequence[History], options: FitOptions, spec: OnsetSpec
-) -> OnsetFit:
-    """Learn the detector, run it over each whole life, and fit both stages to what it finds."""
+class Stages(NamedTuple):
+    """A fleet's lives, split by the detector that was learnt from them."""
+
+    rules: Detector
+    lives: list[_Life]
+    channels: int
+    onsets_are_rare: bool
+
+    @property
+    def second(self) -> list[History]:
+        return [life.second_stage for life in self.lives if life.second_stage]
+
+    def without(self, units: Collection[str]) -> "Stages":
+        return self._replace(lives=[life for life in self.lives if life.whole.unit not in units])
+
+
+def split_stages(
+    histories: Sequence[History], channels: int, thresholds: Sequence[float], spec: OnsetSpec
+) -> Stages:
+    """Learn the detector, and run it over each whole life."""
     histories = [history for whole in histories if len((history := _until_failure(whole)).ages)]
     if not histories:
         raise InputError("there are no readings from before a failure to find an onset in.")
-    channels = histories[0].values.shape[1] - family_class.covariates
-    rules = learn_rules(histories, channels, options.context.thresholds, spec)
+    rare = any(is_mostly_healthy(histories, channel) for channel in range(channels))
+    rules = learn_rules(histories, channels, thresholds, spec, rare=rare)
     lives = [_cut(history, rules, channels) for history in histories]
-    stages = [life.second_stage for life in lives if life.second_stage]
-    if not stages:
+    return Stages(rules, list(map(_with_finding, lives)) if rare else lives, channels, rare)
+
+
+def fit_with_onset(
+    family_class: type[Family], stages: Stages, options: FitOptions, *, learnt_threshold: bool
+) -> OnsetFit:
+    """Fit both stages to what the detector found."""
+    lives, second, context = stages.lives, stages.second, options.context
+    if not second:
         raise InputError(
             "no unit ends above its healthy level, so there is no second stage to fit. Add units "
             "that have degraded, lower `rise` in the spec's [onset] table, or remove that table."
         )
-    onset = _document(rules, lives, stages, channels)
-    context = second_stage_context(options.context, onset, channels)
+    if stages.onsets_are_rare and learnt_threshold and context.thresholds:
+        # A failure that gave no warning says nothing of the level at which defects end.
+        levels, spreads = learn_threshold(second, len(context.thresholds))
+        context = replace(context, thresholds=levels, spreads=spreads)
+    onset = _document(stages)
+    inner = replace(options, context=second_stage_context(context, onset, stages.channels))
     try:
-        fitted = fit_family(family_class, stages, replace(options, context=context))
+        fitted = fit_family(family_class, second, inner)
     except InputError as error:
         raise InputError(
-            f"only the readings after onset count, in {len(stages)} of {len(lives)} lives: {error}"
+            f"only the readings after onset count, in {len(second)} of {len(lives)} lives: {error}"
         ) from None
-    counts = {"lives": len(lives), "onsets": len(stages)}
+    keys: dict[str, Any] = {"onset": onset.model_dump(exclude_none=True)}
+    counts = {"lives": len(lives), "onsets": len(second)}
+    if stages.onsets_are_rare:
+        counts["unannounced"] = sum(
+            life.whole.failed_at is not None and not life.second_stage for life in lives
+        )
+        keys |= _allowances(stages, counts["unannounced"])
     fitted = replace(
         fitted,
         warnings=[*fitted.warnings, *_warnings(lives)],
         diagnostics={**fitted.diagnostics, "onset_counts": counts},
     )
-    return OnsetFit(fitted, onset.model_dump(exclude_none=True))
+    return OnsetFit(fitted, keys, context)
+
+
+def _allowances(stages: Stages, unannounced: int) -> dict[str, float]:
+    """Both shrink as the fleet's record grows, and neither reaches zero."""
+    usage = sum(end_of(life.whole) - life.whole.ages[0] for life in stages.lives)
+    return {
+        "background_hazard": (unannounced + 1) / float(usage),
+        "parameter_doubt": _DOUBT_OF_ONE / math.sqrt(max(count_failures(stages.second), 1)),
+    }
+
+
+def _with_finding(life: _Life) -> _Life:
+    """What the workshop saw overrules the detector. A failure with no warning is no onset."""
+    whole = life.whole
+    if whole.failed_at is None and whole.finding == "sound":
+        return _Life(whole, end_of(whole), False, life.age_known, None)
+    is_defective = whole.failed_at is None and whole.finding == "defect"
+    return life._replace(ended=is_defective or life.second_stage is not None)
 
 
 def _until_failure(history: History) -> History:
@@ -81,7 +142,7 @@ def _cut(history: History, rules: Detector, channels: int) -> _Life:
     failed_at, origin = history.failed_at, float(watched.state[STATE.origin])
     if not watched.active[-1]:
         last_seen = float(history.ages[-1]) if failed_at is None else failed_at
-        return _Life(last_seen, failed_at is not None, history.age_known, None)
+        return _Life(history, last_seen, failed_at is not None, history.age_known, None)
     restarts = np.flatnonzero(watched.verdicts == RESTART)
     kept = np.isin(watched.verdicts, (RESTART, KEEP))
     kept[: restarts.max(initial=0)] = False
@@ -96,22 +157,24 @@ def _cut(history: History, rules: Detector, channels: int) -> _Life:
         failed_at=None if failed_at is None else max(failed_at - origin, 0.0),
         age_known=history.age_known or restarts.size > 0,
     )
-    return _Life(float(watched.state[STATE.onset_age]), True, history.age_known, stage)
+    return _Life(history, float(watched.state[STATE.onset_age]), True, history.age_known, stage)
 
 
-def _document(
-    rules: Detector, lives: list[_Life], stages: list[History], channels: int
-) -> OnsetDocument:
-    dated = _of_known_age(lives) or lives
-    law = fit_lifetime(
-        np.array([life.healthy_for for life in dated]), np.array([life.ended for life in dated])
+def _document(split: Stages) -> OnsetDocument:
+    rules, lives, channels, rare = split
+    stages, dated = split.second, lives if rare else _of_known_age(lives) or lives
+    ends, ended = (
+        np.array([life.healthy_for for life in dated]),
+        np.array([life.ended for life in dated]),
     )
+    entered = np.array([life.whole.ages[0] for life in dated])
+    known = np.array([life.age_known for life in dated])
     starts = [[path.levels[0] for path in paths_of(stages, channel)] for channel in range(channels)]
     durations = [stage.failed_at for stage in stages if stage.failed_at]
     return OnsetDocument(
         **rules.model_dump(),
-        age=law,
-        sudden=1.0 - len(stages) / sum(life.ended for life in lives),
+        age=fit_onset_rate(entered, ends, ended, known) if rare else fit_lifetime(ends, ended),
+        sudden=0.0 if rare else 1.0 - len(stages) / sum(life.ended for life in lives),
         level=compact(np.array([np.median(own) for own in starts])) if all(starts) else None,
         duration=float(np.median(durations or [max(stage.ages[-1] for stage in stages)])) or None,
     )

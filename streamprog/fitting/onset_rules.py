@@ -8,6 +8,7 @@ import numpy as np
 from streamprog.arrays import Floats, Ints
 from streamprog.errors import InputError
 from streamprog.fitting.paths import ChannelPath, paths_of
+from streamprog.fitting.rare_onsets import is_troubled, sensitivity
 from streamprog.readings.history import History
 from streamprog.signals.onset.detector import watch_life
 from streamprog.signals.onset.onset import Detector, OnsetSpec
@@ -47,7 +48,12 @@ class _Episodes(NamedTuple):
 
 
 def learn_rules(
-    histories: Sequence[History], channels: int, thresholds: Sequence[float], spec: OnsetSpec
+    histories: Sequence[History],
+    channels: int,
+    thresholds: Sequence[float],
+    spec: OnsetSpec,
+    *,
+    rare: bool = False,
 ) -> Detector:
     """The most sensitive rules that are usually right on these lives, for those not in `spec`."""
     fleet = _levels(histories, channels, thresholds)
@@ -70,6 +76,13 @@ def learn_rules(
 
     if fault := rules(_BURST_RISE).fault(channels):
         raise InputError(f"[onset]: {fault}")
+    if rare:
+        found = sensitivity(histories, channels, {"run_in": learnt["run_in"]} | given).rules
+        sound = [life for life in histories if not is_troubled(life)]
+        levels = [[np.median(p.levels) for p in paths_of(sound, k)] for k in range(channels)]
+        highest = np.array([np.quantile(own, 0.998) if own else -np.inf for own in levels])
+        learnt["ceiling"] = compact(np.maximum(halfway, highest + 2.0 * np.array(found["rise"])))
+        return Detector(**learnt | {"median": True} | found)
     learnt |= _confirmation(episodes(_BURST_RISE))
     trusted = (rise for rise in _RISES if _precision(episodes(rise)) >= _WANTED_PRECISION)
     return rules(next(trusted, None) or max(_RISES, key=lambda rise: _precision(episodes(rise))))

@@ -6,10 +6,25 @@ from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.candidates import after_onset, candidates, describe, logged
 from streamprog.fitting.cross_validation import CrossValidation, Score, Untestable
+from streamprog.fitting.defect_validation import DefectValidation
+from streamprog.fitting.failures import count_failures
+from streamprog.fitting.rare_onsets import could_be_mostly_healthy, is_mostly_healthy
+from streamprog.fitting.screening import Screening, screen
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.spec import AUTO, Spec
 
 _POOR_COVERAGE = 0.75
+_FAILURES_TO_TELL = 10
+"""With fewer, a true coverage of 70 % often looks like one of 90 %."""
+_FAILURES_TO_BEND = 8
+_FOR_FEW_DEFECTS = ("adaptive-drift", "normal-gamma")
+"""The others have more parameters than a few dozen short defects can fix."""
+_NEEDS_AN_ONSET = (
+    "most lives in these data stay healthy, but this model takes every unit to be wearing, so it "
+    "will be wrong about both kinds. Add --onset, or leave the family to the fit."
+)
+
+Backtest = CrossValidation | DefectValidation
 
 
 class Selection(NamedTuple):
@@ -23,34 +38,69 @@ class Selection(NamedTuple):
 def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
     options = candidates(spec)
     if spec.family == AUTO:
+        may_be_healthy = spec.onset is not False and not spec.start
+        if (
+            may_be_healthy
+            and _has_few_failures(trainer, options)
+            and (found := screen(trainer, spec))
+        ):
+            return _choose_for_defects(trainer, found, quick)
         return _choose(trainer, spec, options, quick)
     named = Selection(options[0], *trainer.fit(options[0], quick=quick))
+    if not spec.onset and is_mostly_healthy(trainer.training(named.spec).histories):
+        named = _recording(named, warnings=[*named.record["warnings"], _NEEDS_AN_ONSET])
     if not spec.widen:
         return named
     try:
-        backtest = CrossValidation(trainer.training(named.spec), trainer.progress, many=False)
+        backtest = _backtest(trainer, named.spec, many=False)
         (score,) = _scores(backtest, [named.spec.replace(time_scale=named.record["time_scale"])])
     except Untestable as why:
         return _recording(named, calibration={"untested": str(why)})
     return _calibrated(named, backtest, score)
 
 
+def _has_few_failures(trainer: Trainer, options: list[Spec]) -> bool:
+    return could_be_mostly_healthy(trainer.training(options[0]).histories)
+
+
+def _backtest(trainer: Trainer, spec: Spec, *, many: bool) -> Backtest:
+    if (stages := trainer.stages(spec)) and stages.onsets_are_rare:
+        return DefectValidation(trainer, spec)
+    return CrossValidation(trainer.training(spec), trainer.progress, many=many)
+
+
 def _choose(trainer: Trainer, spec: Spec, options: list[Spec], quick: bool) -> Selection:
-    training = trainer.training(options[0])
-    lives = training.histories
+    lives = trainer.training(options[0]).histories
     try:
-        backtest = CrossValidation(training, trainer.progress, many=True)
+        backtest = _backtest(trainer, options[0], many=True)
         scores = _scores(backtest, options)
     except Untestable as why:
         return _without_backtest(trainer, spec, options, why, quick)
-    scores += map(backtest.score, logged(_best_of_each_family(scores), trainer.readings))
-    scores += map(backtest.score, after_onset(_best_of_each_family(scores), spec, lives))
+    if isinstance(backtest, CrossValidation):
+        scores += map(backtest.score, logged(_best_of_each_family(scores), trainer.readings))
+        scores += map(backtest.score, after_onset(_best_of_each_family(scores), spec, lives))
     chosen, scores = _first_that_fits(trainer, _ranked(scores), quick)
     selection = {"reason": _reason(scores, backtest), "candidates": [s.to_dict() for s in scores]}
     return _calibrated(_recording(chosen, selection=selection), backtest, scores[0])
 
 
-def _scores(backtest: CrossValidation, options: list[Spec]) -> list[Score]:
+def _choose_for_defects(trainer: Trainer, found: Screening, quick: bool) -> Selection:
+    spec = found.spec.replace(onset=found.spec.onset or True)
+    options = [one for one in candidates(spec) if one.family in _FOR_FEW_DEFECTS] or candidates(
+        spec
+    )
+    stages = trainer.stages(options[0])
+    if stages and count_failures(stages.second) < _FAILURES_TO_BEND and spec.time_scale == AUTO:
+        spec = spec.replace(time_scale="linear")
+        options = [one for one in options if one.time_scale == "linear"]
+    signals = [
+        {"signal": one.signal, "warned": one.warned, "lead": one.lead - 1.0}
+        for one in found.ranking
+    ]
+    return _recording(_choose(trainer, spec, options, quick), mostly_healthy={"signals": signals})
+
+
+def _scores(backtest: Backtest, options: list[Spec]) -> list[Score]:
     scores = [backtest.score(option) for option in options]
     if all(score.fault for score in scores):
         raise Untestable(f"without some of the units, {str(scores[0].fault).rstrip('.')}")
@@ -102,7 +152,7 @@ def _without_backtest(
     return _recording(chosen, selection=selection, calibration={"untested": str(why)})
 
 
-def _calibrated(chosen: Selection, backtest: CrossValidation, score: Score) -> Selection:
+def _calibrated(chosen: Selection, backtest: Backtest, score: Score) -> Selection:
     calibration = {
         "units": backtest.units,
         "failures": backtest.failures,
@@ -112,6 +162,8 @@ def _calibrated(chosen: Selection, backtest: CrossValidation, score: Score) -> S
         "widened_coverage": score.widened_coverage,
     }
     warnings = list(chosen.record["warnings"])
+    if backtest.failures < _FAILURES_TO_TELL:
+        calibration["cannot_tell"] = True
     if score.widened_coverage < _POOR_COVERAGE:
         warnings.append(
             f"out of sample, the 90 % intervals held the truth only {score.widened_coverage:.0%} "
@@ -125,7 +177,7 @@ def _recording(chosen: Selection, **keys: Any) -> Selection:
     return chosen._replace(record=chosen.record | keys)
 
 
-def _reason(scores: list[Score], backtest: CrossValidation) -> str:
+def _reason(scores: list[Score], backtest: Backtest) -> str:
     chosen, others = scores[0], [score for score in scores[1:] if not score.fault]
     opening = f"In a backtest on {backtest.units} of the training units, {describe(chosen.spec)}"
     if not others:

@@ -1,5 +1,6 @@
 """A fitted model in a few lines, for people."""
 
+import math
 from collections.abc import Iterator
 from textwrap import fill
 from typing import Any
@@ -21,6 +22,8 @@ def summary(model: Model) -> str:
             _data(record["data"], "bins" if document.get("stage", {}).get("bin") else "readings"),
         ),
         *_preparation(document),
+        *_in_service(document),
+        *_attributes(document),
         *_threshold(document),
         *_parameters(document["parameters"], record["standard_errors"]),
         ("fit", _quality(record)),
@@ -60,6 +63,7 @@ def _preparation(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
     steps = {
         "logged": stage.get("transform") == "log",
         "corrected for the operating regime": stage.get("settings"),
+        f"compared with their peers by {stage.get('peers')}": stage.get("peers"),
         "gated against spikes": "gate" in document,
         f"averaged every {number(stage.get('bin'))}": stage.get("bin"),
         f"fused ({stage.get('fuse')})": stage.get("fuse"),
@@ -68,6 +72,39 @@ def _preparation(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "modelled from their onset": "onset" in document,
     }
     yield "readings", ", ".join(step for step, taken in steps.items() if taken) or "as they are"
+
+
+def _in_service(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    record = document["fit"]
+    counts = record.get("diagnostics", {}).get("onset_counts", {})
+    if "unannounced" in counts:
+        shown = (
+            "{onsets:,} of {lives:,} lives showed a defect, and {unannounced:,} failed with none"
+        )
+        yield "fleet", f"mostly healthy: {shown.format(**counts)}"
+    for found in record.get("mostly_healthy", {}).get("signals", [])[:_LONGEST_LIST_SHOWN]:
+        use = "used" if found["signal"] in document["signals"] else "dropped"
+        shown = "showed {warned:.0%} of the defects, typically for {lead:.0f} readings"
+        yield "", f"  {found['signal']} ({use}) {shown.format(**found)}"
+
+
+def _attributes(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    effects, label = document.get("attribute_effects", {}), "attributes"
+    for name in document.get("attributes", ()):
+        found = [
+            f"{what} {_factors(effects[key][name])}"
+            for key, what in (("rate", "rate of wear"), ("onset", "age at onset"))
+            if name in effects.get(key, {})
+        ]
+        yield label, f"{name}: {'; '.join(found) or 'no effect was found'}"
+        label = ""
+
+
+def _factors(effect: dict[str, Any]) -> str:
+    shifts = list(effect.get("values", {}).items())[:_LONGEST_LIST_SHOWN]
+    for end in effect.get("range") or () if not shifts else ():
+        shifts.append((number(end), effect.get("intercept", 0) + effect.get("slope", 0) * end))
+    return ", ".join(f"x {math.exp(shift):.2f} for {value}" for value, shift in shifts)
 
 
 def _threshold(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -133,7 +170,13 @@ def _calibration(calibration: dict[str, Any] | None) -> Iterator[tuple[str, str]
     if "untested" in calibration:
         yield "intervals", f"not checked by backtest: {calibration['untested']}"
         return
-    text = f"out of sample, the 90 % intervals covered {calibration['coverage']:.0%}"
+    failures, widening = calibration["failures"], calibration["widening"]
+    if calibration.get("cannot_tell"):
+        text = f"with only {failures} failures, a backtest cannot tell whether the intervals hold"
+        yield "intervals", text + f"; they are widened by {widening:g}" * (widening > 1)
+        return
+    text = f"out of sample, on {failures:,} failures, the 90 % intervals covered "
+    text += f"{calibration['coverage']:.0%}"
     if calibration["widening"] > 1:
         text += (
             f"; widened by {calibration['widening']:g} on the log scale, "

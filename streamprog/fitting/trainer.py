@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import polars as pl
 
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
+from streamprog.fitting.attributes import with_attribute_effects
 from streamprog.fitting.candidates import time_scales
-from streamprog.fitting.onset import fit_with_onset
+from streamprog.fitting.onset import OnsetFit, Stages, fit_with_onset
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
@@ -37,11 +38,22 @@ class Trainer:
             self._trainings[key] = Training(self.readings, spec)
         return self._trainings[key]
 
-    def fit(self, spec: Spec, *, quick: bool) -> tuple[Model, dict[str, Any]]:
-        """The model and its diagnostics. An open time scale goes to the lowest BIC."""
+    def stages(self, spec: Spec) -> Stages | None:
         training = self.training(spec)
-        context = _context(training, spec)
-        fits: dict[str, tuple[Fitted, dict[str, Any] | None]] = {}
+        return (
+            training.stages(spec.onset, _context(training, spec).thresholds) if spec.onset else None
+        )
+
+    def fit(
+        self, spec: Spec, *, quick: bool, without: Collection[str] = ()
+    ) -> tuple[Model, dict[str, Any]]:
+        """The model and its diagnostics. An open time scale goes to the lowest BIC.
+
+        A model with an onset can be fitted `without` some units, under the same detector.
+        """
+        training, stages = self.training(spec), self.stages(spec)
+        context, stages = _context(training, spec), stages and stages.without(without)
+        fits: dict[str, OnsetFit] = {}
         faults = []
         for scale in time_scales(spec):
             self.progress(f"{spec.family}, {scale} time scale")
@@ -49,7 +61,7 @@ class Trainer:
                 context, scale, spec.fixed, spec.options, spec.seed, quick, self.progress
             )
             try:
-                fits[scale] = _fit(training, spec, options)
+                fits[scale] = _fit(training, stages, spec, options)
             except FIT_FAILURES as error:
                 faults.append(error)
         if not fits:
@@ -57,22 +69,28 @@ class Trainer:
         readings = sum(len(life.ages) for life in training.histories)
         bics = {scale: _criterion(fit[0], math.log(readings)) for scale, fit in fits.items()}
         scale = min(bics, key=lambda name: bics[name])
-        fitted, onset = fits[scale]
+        fitted, learnt, context = fits[scale]
         record = _diagnostics(fitted) | {"time_scale": scale, "bic": bics[scale]}
         if len(bics) > 1:
             record["bic_by_time_scale"] = bics
         keys = _context_keys(training, spec, context)
-        keys |= {"parameters": fitted.parameters, "onset": onset}
-        return Model({"format": 1, "family": spec.family, **training.keys, **keys}), _finite(record)
+        warning = learnt["onset"].get("duration") if stages and stages.onsets_are_rare else None
+        keys |= {
+            "parameters": fitted.parameters,
+            "horizon": spec.horizon or training.horizon(warning),
+        }
+        model = Model({"format": 1, "family": spec.family, **training.keys, **keys, **learnt})
+        if spec.attributes and not without:
+            self.progress("weighing the attributes")
+            model = with_attribute_effects(model, self.readings)
+        return model, _finite(record)
 
 
-def _fit(
-    training: Training, spec: Spec, options: FitOptions
-) -> tuple[Fitted, dict[str, Any] | None]:
+def _fit(training: Training, stages: Stages | None, spec: Spec, options: FitOptions) -> OnsetFit:
     family = family_named(spec.family)
-    if spec.onset:
-        return fit_with_onset(family, training.histories, options, spec.onset)
-    return fit_family(family, training.histories, options), None
+    if stages:
+        return fit_with_onset(family, stages, options, learnt_threshold=not spec.threshold)
+    return OnsetFit(fit_family(family, training.histories, options), {}, options.context)
 
 
 def _context(training: Training, spec: Spec) -> FamilyContext:
@@ -96,7 +114,6 @@ def _context_keys(training: Training, spec: Spec, context: FamilyContext) -> dic
         "threshold_sd": _one_or_all(spread),
         "direction": _one_or_all(training.keys["direction"]),
         "start": spec.start and spec.start.model_dump(),
-        "horizon": spec.horizon or training.horizon,
         "typical_life": context.typical_life,
         "typical_level": context.typical_level,
         "age_range": (min(life.ages[0] for life in lives), max(life.ages[-1] for life in lives)),

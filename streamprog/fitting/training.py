@@ -10,13 +10,14 @@ from streamprog.engine.histories import histories
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.errors import InputError
 from streamprog.fitting.failures import all_failed, end_of, with_crossings
+from streamprog.fitting.onset import Stages, split_stages
 from streamprog.fitting.paths import ChannelPath, paths_of, reading_interval, sampled
 from streamprog.fitting.threshold import Threshold, learn_threshold
 from streamprog.formats.config.spec import Spec
 from streamprog.readings.history import History
 from streamprog.signals.gate import learn_gate
 from streamprog.signals.onset.age import fit_lifetime
-from streamprog.signals.onset.onset import Lifetime
+from streamprog.signals.onset.onset import Lifetime, OnsetSpec
 from streamprog.signals.stage.learning import learn_stage
 from streamprog.signals.stage.schema import StageSpec
 
@@ -28,6 +29,7 @@ class Training:
 
     def __init__(self, readings: pl.DataFrame, spec: Spec) -> None:
         self.readings, self.spec = readings, spec
+        self._stages: dict[tuple[str, tuple[float, ...]], Stages] = {}
         given = spec.model_dump(include={"covariate", *_CLOCK_KEYS}, exclude_none=True)
         self.keys: dict[str, Any] = {"signals": spec.signals, **given}
         """The model file's keys for the preprocessing."""
@@ -89,10 +91,16 @@ class Training:
             ends, failed = ends + self._time_left(), ~failed
         return fit_lifetime(ends, failed)
 
-    @property
-    def horizon(self) -> float:
-        """About a quarter of a life, as a round number."""
-        wanted = max(self.lifetime.median / 4, reading_interval(self.histories))
+    def stages(self, onset: OnsetSpec, thresholds: tuple[float, ...]) -> Stages:
+        """The lives split at their onsets. Every family that asks the same gets the same."""
+        key = onset.model_dump_json(), thresholds
+        if key not in self._stages:
+            self._stages[key] = split_stages(self.histories, len(self.names), thresholds, onset)
+        return self._stages[key]
+
+    def horizon(self, warning: float | None = None) -> float:
+        """About a quarter of a life, or the usual `warning` of a rare defect, as a round number."""
+        wanted = max(warning or self.lifetime.median / 4, reading_interval(self.histories))
         choices = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(wanted))
         return float(f"{choices[np.abs(np.log(choices / wanted)).argmin()]:.1g}")
 

@@ -23,7 +23,7 @@ MEMBER = fields("group", "next", "source")
 RULES = fields("within", "within_seconds", "centre")
 ROUNDS_AWAITED = 3
 """A unit that has missed this many rounds is no longer waited for."""
-_LEAST_WEIGHT = 0.05
+_ROUNDS_TO_SETTLE = 20.0
 
 
 class Rounds(NamedTuple):
@@ -177,6 +177,11 @@ def _take_event(rounds: Rounds, slot: int, source: int, entry: Floats, plan: Pla
     event = _emit(rounds, slot, source, entry)
     for place in range(plan.inputs):
         event[ENTRY.reading + READING.values + place] = math.nan
+    if entry[ENTRY.event] <= at.SERVICED:
+        # Another part, another sensor or a service: the unit's offsets are learnt again.
+        own[PEER.rounds] = min(own[PEER.rounds], 1.0)
+        for signal in range(plan.signals):
+            own[PEER.end + signal] = math.nan
     if entry[ENTRY.event] == at.RETIREMENT:
         own[PEER.missed] = math.inf
     rounds.changed[slot] = True
@@ -246,16 +251,45 @@ def _compare(rounds: Rounds, number: int, only: int, plan: Plan) -> None:
             shared = shared if ranked > FEWEST_PEERS else 0.0
             if only in (-1, slot):
                 entry[len(entry) - plan.signals + signal] = shared
-            if only < 0 and ranked > FEWEST_PEERS and not math.isnan(value):
-                usual, weight = own[PEER.end + signal], 1.0 / (own[PEER.rounds] + 1.0)
-                change = max(weight, _LEAST_WEIGHT) * (value - shared - usual)
-                own[PEER.end + signal] = value - shared if math.isnan(usual) else usual + change
+            work[place, 2 + signal] = value - shared
+        if only < 0 and ranked > FEWEST_PEERS:
+            _learn_offsets(
+                rounds, count, signal, work[3 * ranked // 4, 0] - work[ranked // 4, 0], plan
+            )
     for place in range(count):
         slot = int(work[place, 1])
         own = _own(rounds, slot, plan)
         if own[PEER.status] == at.HELD_FOR_PEERS and only in (-1, slot):
             own[PEER.status] = at.RELEASED
             _emit(rounds, slot, rounds.members[slot, MEMBER.source], _entry(rounds, slot, plan))
+
+
+@inner_kernel
+def _learn_offsets(rounds: Rounds, count: int, signal: int, scatter: float, plan: Plan) -> None:
+    """From the compared values in `work`. A defect moves a settled offset by `scatter` at most.
+
+    Only differences between offsets can be seen, so the settled ones keep their mean. Else they
+    would all drift together, and the whole group would seem to wear.
+    """
+    moved, settled = 0.0, 0
+    for again in (False, True):
+        for place in range(count):
+            own, value = (
+                _own(rounds, int(rounds.work[place, 1]), plan),
+                rounds.work[place, 2 + signal],
+            )
+            usual = own[PEER.end + signal]
+            if math.isnan(value):
+                continue
+            if own[PEER.rounds] >= _ROUNDS_TO_SETTLE and not math.isnan(usual):
+                change = min(max(value - usual, -scatter), scatter) / _ROUNDS_TO_SETTLE
+                if again:
+                    own[PEER.end + signal] += change - moved / settled
+                else:
+                    moved, settled = moved + change, settled + 1
+            elif again:
+                change = (value - usual) / (own[PEER.rounds] + 1.0)
+                own[PEER.end + signal] = value if math.isnan(usual) else usual + change
 
 
 @inner_kernel

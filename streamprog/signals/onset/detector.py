@@ -19,7 +19,7 @@ STATE = fields("age", "age_known", "active", "streak", "origin", "onset_age")
 """`origin`, the age of the last healthy reading, is zero on the second stage's clock."""
 CHANNEL = fields("seen", "older", "newer", "level", "baseline", "weight", "kept")
 """One block for each channel follows `STATE`, as one of `_LIMITS` follows `_RULES`."""
-_RULES = fields("channels", "readings", "median", "run_in")
+_RULES = fields("channels", "readings", "median", "run_in", "cumulative")
 _LIMITS = fields("rise", "ceiling", "floor", "step")
 
 RESTART, KEEP, REPLACE, STOPPED = 0.0, 1.0, 2.0, 3.0
@@ -28,6 +28,8 @@ not at all, since the machine had stopped."""
 
 _FALLS_FASTER = 4.0
 """Run-in mostly falls and wear does not, so the baseline follows a fall more readily."""
+_READINGS_OF_DOUBT = 4.0
+"""Cumulative rules ask for twice the rise while the baseline rests on this many readings."""
 _LARGEST_FALL = 2.0
 """As a multiple of `rise`. A dip of a few readings must not drag the baseline down."""
 
@@ -44,7 +46,7 @@ def packed(rules: Detector, channels: int) -> Floats:
         per_channel(rules.floor, channels, -math.inf),
         per_channel(rules.step, channels, 0.0),
     ]
-    head = [channels, rules.readings, rules.median, rules.run_in]
+    head = [channels, rules.readings, rules.median, rules.run_in, bool(rules.cumulative)]
     return np.concatenate([head, np.ravel(columns, "F")])
 
 
@@ -72,6 +74,7 @@ def watch(state: Floats, constants: Floats, age: float, values: Floats) -> float
         return STOPPED
     running_in = state[STATE.age_known] != 0.0 and age < constants[_RULES.run_in]
     read = raised = moved = False
+    cumulative, excess = constants[_RULES.cumulative] != 0.0, -1.0
     for channel in range(int(constants[_RULES.channels])):
         own = state[STATE.end + CHANNEL.end * channel :]
         rules = constants[_RULES.end + _LIMITS.end * channel :]
@@ -81,12 +84,18 @@ def watch(state: Floats, constants: Floats, age: float, values: Floats) -> float
             moved |= abs(own[CHANNEL.level] - own[CHANNEL.kept]) >= rules[_LIMITS.step]
         # A channel that is missing from this reading keeps its last level.
         limit = min(own[CHANNEL.baseline] + rules[_LIMITS.rise], rules[_LIMITS.ceiling])
+        if not math.isnan(values[channel]):
+            rise = rules[_LIMITS.rise]
+            doubt = rise * _READINGS_OF_DOUBT / (own[CHANNEL.weight] + 1.0)
+            bar = min(own[CHANNEL.baseline] + rise + doubt, rules[_LIMITS.ceiling])
+            excess = max(excess, min((values[channel] - bar) / (2.0 * rise), 1.0))
         limit -= 0.5 * rules[_LIMITS.rise] * state[STATE.active]
         raised |= own[CHANNEL.seen] > 0.0 and own[CHANNEL.level] > limit
         if not math.isnan(values[channel]):
-            _update_baseline(own, rules[_LIMITS.rise])
+            _update_baseline(own, rules[_LIMITS.rise], 1.0 if cumulative else _FALLS_FASTER)
     if read:
-        _decide(state, age, raised, constants[_RULES.readings])
+        evidence = excess if cumulative else 1.0 if raised else -1.0
+        _decide(state, age, evidence, cumulative, constants[_RULES.readings])
     quiet = state[STATE.active] == 0.0 and state[STATE.streak] == 0.0
     if read and not quiet and not moved:
         return REPLACE
@@ -133,19 +142,22 @@ def _update_level(own: Floats, value: float, median: bool, running_in: bool) -> 
 
 
 @lean_kernel
-def _update_baseline(own: Floats, rise: float) -> None:
+def _update_baseline(own: Floats, rise: float, weight_of_a_fall: float) -> None:
     gap = max(own[CHANNEL.level] - own[CHANNEL.baseline], -_LARGEST_FALL * rise)
-    weight = 1.0 if gap > 0.0 else _FALLS_FASTER
+    weight = 1.0 if gap > 0.0 else weight_of_a_fall
     own[CHANNEL.baseline] += gap * weight / (own[CHANNEL.weight] + weight)
     own[CHANNEL.weight] += 1.0
 
 
 @lean_kernel
-def _decide(state: Floats, age: float, raised: bool, needed: float) -> None:
+def _decide(state: Floats, age: float, evidence: float, cumulative: bool, needed: float) -> None:
+    """`evidence` of a raised level runs from -1 to 1. The streak gathers that for a change."""
     active = state[STATE.active] != 0.0
-    if raised and not active and state[STATE.streak] == 0.0:
+    evidence = -evidence if active else evidence
+    if evidence > 0.0 and not active and state[STATE.streak] == 0.0:
         state[STATE.onset_age] = 0.5 * (state[STATE.origin] + age)
-    state[STATE.streak] = state[STATE.streak] + 1.0 if raised != active else 0.0
+    counts = cumulative or evidence > 0.0
+    state[STATE.streak] = max(state[STATE.streak] + evidence, 0.0) if counts else 0.0
     if state[STATE.streak] >= needed:
         state[STATE.active], state[STATE.streak] = 1.0 - state[STATE.active], 0.0
 

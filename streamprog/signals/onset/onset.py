@@ -29,6 +29,7 @@ class OnsetSpec(Schema):
     floor: Level | list[Level] | None = None
     readings: Readings | None = None
     median: bool | None = None
+    cumulative: bool | None = None
     run_in: Age | None = None
     thin: bool = False
     """Learn a `step`, for a family that would take reading noise for wear."""
@@ -47,6 +48,11 @@ class Detector(Schema):
     """How many readings in a row start an onset, or end one."""
     median: bool = True
     """Take the median of the last three readings as the level, at the cost of a reading's delay."""
+    cumulative: bool | None = None
+    """Add up the evidence, as a CUSUM chart does, in place of counting readings in a row.
+
+    A reading counts for 0 at one `rise`, and for 1 at three or more. Lower ones count against.
+    """
     run_in: Age = 0.0
     """Until this age the healthy level is still settling, and only the ceiling counts."""
     step: Positive | list[Positive] | None = None

@@ -46,6 +46,11 @@ def learn_fusion(
     precision[np.ix_(varying, varying)] = whitener @ whitener.T
     if spec.fuse not in LEARNT_FUSIONS:
         return Fusion(centre=centre.tolist(), precision=precision.tolist())
+    if spec.weights:
+        if len(spec.weights) != signals:
+            raise InputError(f'stage: "weights" needs one value for each of the {signals} signals.')
+        given = [[list(spec.weights)]] * (len(regimes.low) if regimes else 1)
+        return Fusion(centre=centre.tolist(), precision=precision.tolist(), weights=given)
     paths = [(path - centre)[:, varying] for path in paths]
     directions = _wear_directions(paths, spec.channels or _DEFAULT_CHANNELS)
     by_regime = np.repeat(directions[None], len(regimes.low) if regimes else 1, axis=0)

@@ -51,7 +51,8 @@ def pack(document: StageDocument, signals: int, covariates: int) -> Floats:
         arrays[ARRAY_AT.precision] = np.array(fusion.precision)
         arrays[ARRAY_AT.weights] = np.array(fusion.weights or [])
     if population:
-        header[OPTION.new_until] = population.new_until
-        arrays[ARRAY_AT.population] = np.array(population.levels)
+        header[OPTION.new_until] = np.inf if population.reach else population.new_until
+        reach = population.reach or [np.inf] * channels
+        arrays[ARRAY_AT.population] = np.array([population.levels, reach])
     header[list(arrays)] = np.cumsum([len(header), *map(np.size, arrays.values())])[:-1]
     return np.concatenate([header, *(array.ravel() for array in arrays.values())])

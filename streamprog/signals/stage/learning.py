@@ -15,6 +15,7 @@ from streamprog.signals.stage.schema import PopulationBaseline, StageSpec
 from streamprog.signals.stage.stage import Stage
 
 _NEW_SHARE_OF_LIFE = 0.1
+_SOUND_DEVIATIONS = 3.0
 
 
 def learn_stage(
@@ -61,25 +62,35 @@ def learn_stage(
         document["bin"] = spec.bin
     if spec.baseline:
         channels = len(Stage(document, signals, covariates).channel_names)
-        population = _population_baseline(so_far(), spec.baseline, channels)
-        document |= {"baseline": spec.baseline, "population_baseline": population.model_dump()}
+        population = _population_baseline(so_far(), spec, channels)
+        document |= {
+            "baseline": spec.baseline,
+            "population_baseline": population.model_dump(exclude_none=True),
+        }
     if spec.smoothing > 1:
         document["smoothing"] = spec.smoothing
     return document
 
 
 def _population_baseline(
-    histories: Sequence[History], readings: int, channels: int
+    histories: Sequence[History], spec: StageSpec, channels: int
 ) -> PopulationBaseline:
     """The median baseline of the units that were seen new, or else of the youngest."""
     dated = [life for life in histories if life.age_known] or histories
     youngest = min(life.ages[0] for life in dated)
     new_until = youngest + _NEW_SHARE_OF_LIFE * np.median([np.ptp(life.ages) for life in dated])
-    new = [life for life in dated if life.ages[0] <= new_until]
-    levels = []
+    new = (
+        histories
+        if spec.baseline_at_any_age
+        else [life for life in dated if life.ages[0] <= new_until]
+    )
+    levels, reach = [], []
     for channel in range(channels):
         columns = (life.values[:, channel] for life in new)
-        firsts = (column[~np.isnan(column)][:readings] for column in columns)
+        firsts = [column[~np.isnan(column)][: spec.baseline] for column in columns]
         means = [first.mean() for first in firsts if len(first)]
         levels.append(float(np.median(means)) if means else 0.0)
-    return PopulationBaseline(levels=levels, new_until=float(new_until))
+        every = np.concatenate([[levels[-1]], *firsts])
+        reach.append(_SOUND_DEVIATIONS * 1.4826 * float(np.median(np.abs(every - levels[-1]))))
+    limited = reach if spec.baseline_at_any_age else None
+    return PopulationBaseline(levels=levels, new_until=float(new_until), reach=limited)

@@ -151,6 +151,7 @@ def _plain_mean(signals: Floats, of_squares: bool, logged: bool) -> float:
 
 @inner_kernel
 def _subtract_baseline(state: Floats, constants: Floats, age: float, channels: Floats) -> None:
+    population = constants[int(constants[ARRAY_AT.population]) :]
     for channel in range(len(channels)):
         count = len(channels) + channel
         if math.isnan(channels[channel]):
@@ -159,7 +160,9 @@ def _subtract_baseline(state: Floats, constants: Floats, age: float, channels: F
             state[count] = constants[OPTION.baseline]
         if state[count] < constants[OPTION.baseline]:
             state[count] += 1.0
-            state[channel] += (channels[channel] - state[channel]) / state[count]
+            usual, reach = population[channel], population[count]
+            sound = min(max(channels[channel], usual - reach), usual + reach)
+            state[channel] += (sound - state[channel]) / state[count]
         channels[channel] -= state[channel]
 
 

@@ -47,11 +47,17 @@ class StageSpec(_StageOptions):
 
     channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None
     """The most channels that `fuse = "channels"` may make."""
+    weights: tuple[float, ...] | None = None
+    """Each signal's weight in `fuse = "index"`, which is then not learnt."""
+    baseline_at_any_age: bool = False
+    """For a mostly healthy fleet: a unit first seen old also takes its own baseline."""
 
     @model_validator(mode="after")
     def _channels_need_fusion(self) -> Self:
         if self.channels is not None and self.fuse != "channels":
             raise ValueError('channels has no effect without fuse = "channels"; add that')
+        if self.weights is not None and self.fuse != "index":
+            raise ValueError('weights have no effect without fuse = "index"; add that')
         return self
 
 
@@ -84,6 +90,8 @@ class PopulationBaseline(Schema):
     levels: list[float]
     new_until: float
     """A unit first read beyond this age may be worn already."""
+    reach: list[float] | None = None
+    """If set, any unit takes its own baseline, but no further than this from `levels`."""
 
 
 class StageDocument(_StageOptions):
@@ -139,4 +147,5 @@ class StageDocument(_StageOptions):
             shapes["fusion.weights"] = fusion.weights, (count, channels, signals)
         if baseline := self.population_baseline:
             shapes["population_baseline.levels"] = baseline.levels, (channels,)
+            shapes["population_baseline.reach"] = baseline.reach, (channels,)
         return shapes

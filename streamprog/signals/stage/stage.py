@@ -46,7 +46,9 @@ class Stage:
         state[int(self.constants[STATE_AT.smoothing]) :] = np.nan
         if population := self.document.population_baseline:
             # At an unknown age the population's baseline stays, as if its readings were all taken.
-            taken = [0 if age_known else self.document.baseline] * len(population.levels)
+            taken = [0 if age_known or population.reach else self.document.baseline] * len(
+                population.levels
+            )
             start = int(self.constants[STATE_AT.baseline])
             state[start : start + 2 * len(taken)] = [*population.levels, *taken]
         return state

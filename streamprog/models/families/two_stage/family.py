@@ -13,7 +13,13 @@ from streamprog.errors import InputError
 from streamprog.models.families.two_stage.steps import KERNELS, NOT_YET_SEEN, pack
 from streamprog.models.family import Condition, Family, FamilyContext, Simulated, Start
 from streamprog.signals.onset import detector
-from streamprog.signals.onset.age import age_quantile, hazard_at, hazard_curves, wait_for
+from streamprog.signals.onset.age import (
+    age_quantile,
+    hazard_and_rate,
+    hazard_at,
+    hazard_curves,
+    wait_for,
+)
 from streamprog.signals.onset.onset import Detector, OnsetDocument, OnsetRate
 from streamprog.validation import validated
 
@@ -73,6 +79,7 @@ class TwoStage(Family):
 
     def structure(self) -> dict[str, Any]:
         rules = self.onset.model_dump(include=set(Detector.model_fields))
+        rules = {key: value for key, value in rules.items() if value or key != "cumulative"}
         rare = {"rare": True} if self.onsets_are_rare else {}
         return {**self.inner.structure(), "onset": rules | rare}
 
@@ -96,6 +103,29 @@ class TwoStage(Family):
         return np.where(
             is_active(states), self.inner.log_likelihood(states[:, self.inner_state]), 0.0
         )
+
+    def healthy_spans(self, states: Floats) -> tuple[Floats, Floats]:
+        """The ages between which each unit was seen healthy."""
+        left = np.where(
+            is_active(states), states[:, detector.STATE.onset_age], states[:, detector.STATE.age]
+        )
+        entered = states[:, self.entry_age_at] if self.onsets_are_rare else 0.0
+        return np.clip(entered, 0.0, left), left
+
+    def onset_log_likelihood(self, states: Floats, factor: float = 1.0) -> Floats:
+        """Of each unit's healthy stage, if onsets come at `factor` times the usual ages."""
+        curves, (entered, left) = (
+            hazard_curves(self.onset.age.scaled(factor)),
+            self.healthy_spans(states),
+        )
+        unknown, ended = states[:, detector.STATE.age_known] == 0.0, is_active(states)
+        likelihoods = np.zeros(len(states))
+        for unit in np.flatnonzero(left > 0.0):
+            curve = curves[int(unknown[unit])]
+            hazard, rate = hazard_and_rate(curve, left[unit])
+            likelihoods[unit] = hazard_at(curve, entered[unit]) - hazard
+            likelihoods[unit] += math.log(rate + 1e-300) * ended[unit]
+        return likelihoods
 
     def posterior(self, state: Floats) -> dict[str, Any]:
         baseline = state[detector.of_channels(detector.CHANNEL.baseline, self.channels)].tolist()

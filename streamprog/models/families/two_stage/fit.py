@@ -22,9 +22,8 @@ def refit(family: TwoStage, states: Floats) -> Fitted:
     fitted = refit_family(family.inner, states[active, family.inner_state])
     dated = states[:, detector.STATE.age_known] != 0.0
     onset = family.onset
-    ages = np.where(active, states[:, detector.STATE.onset_age], states[:, detector.STATE.age])
+    entered, ages = family.healthy_spans(states)
     if family.onsets_are_rare and np.count_nonzero(active) >= _FEWEST_ONSETS:
-        entered = np.maximum(states[:, family.entry_age_at], 0.0)
         onset = onset.model_copy(update={"age": fit_onset_rate(entered, ages, active, dated)})
     elif np.count_nonzero(active & dated) >= _FEWEST_ONSETS:
         # A state does not say that its unit failed while healthy.
