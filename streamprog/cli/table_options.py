@@ -29,11 +29,15 @@ _FLAGS: Flags = {
     "events": (list[str], "--events FILE", "A table of maintenance events to merge."),
     "event_names": (list[str], "--event-name WORD=EVENT", "What a word of yours means, or ignore."),
     "on_restart": (str, "--on-restart refuse|new-life|sort", "When a clock starts again."),
+    "rollover": (float, "--rollover COUNT", "Where the usage clock goes on from 0, such as 65536."),
+    "measures": (list[str], "--measure COLUMN=UNIT", "Convert a column, as in wear=mm."),
+    "scales": (list[str], "--scale COLUMN=FACTOR", "Multiply a column, as in time=1/60."),
+    "unit_digits": (int, "--unit-digits N", "Give units' numbers their leading zeros back."),
 }
 
 
 def _as_table(given: dict[str, Any]) -> dict[str, Any]:
-    paired = [name for name in ("columns", "event_names") if name in given]
+    paired = [name for name in ("columns", "event_names", "measures", "scales") if name in given]
     return given | {name: _pairs(name, given[name]) for name in paired}
 
 

@@ -41,6 +41,8 @@ def fit(
     table = read_for(chosen, data)
     if table.rejected.height:
         warnings.warn(" ".join(table.notes), StreamprogWarning, stacklevel=2)
+    for text in () if table.rejected.height else table.warnings:
+        warnings.warn(text, StreamprogWarning, stacklevel=2)
     return fit_readings(table.readings, chosen, progress=progress)
 
 
@@ -50,7 +52,12 @@ def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:
     columns = list(dict.fromkeys([*spec.signals, *other_inputs(spec), *running_column(spec)]))
     optional, labels = running_column(spec), [*labels, *descriptors(spec)]
     return read_table(
-        data, options, signals=columns if spec.signals else None, labels=labels, optional=optional
+        data,
+        options,
+        signals=columns if spec.signals else None,
+        labels=labels,
+        optional=optional,
+        time_unit=spec.time_unit or "hours",
     )
 
 

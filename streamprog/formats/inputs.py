@@ -21,9 +21,16 @@ from streamprog.formats.messages.paths import value_at
 from streamprog.formats.messages.payloads import json_in
 from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.formats.tables import Table, TableOptions, expand_paths, read_table, stream_table
+from streamprog.readings.checks import warnings_about
 from streamprog.readings.frame import REPEATS_AFTER, RESERVED_COLUMNS
 from streamprog.readings.order import in_time_order
 from streamprog.readings.timestamps import with_repeated_hour_settled
+from streamprog.readings.unset_clock import (
+    eras_of,
+    has_unset_dates,
+    unset_note,
+    without_unset_dates,
+)
 from streamprog.readings.values import is_column
 
 Order = Literal["time", "arrival"]
@@ -39,6 +46,7 @@ def read_input(
     columns, labels = config.columns(model), config.texts(model)
     optional = [*labels, *(name for name in columns if name not in model.inputs)]
     wanted: dict[str, Any] = {"signals": columns, "labels": labels, "optional": optional}
+    wanted["time_unit"] = model.preprocessor.time_unit
     messages, tables = split_input(data, config, options, columns)
     filtering = options.model_copy(update={"where": (*options.where, *config.where)})
     if not messages:
@@ -99,11 +107,18 @@ def read_messages(
     notes = [
         *(note for table in earlier for note in table.notes),
         f"Read {len(readings):,} messages.",
-        *(f"warning: {doubt}" for doubt in doubts),
     ]
     if len(rejected):
         source, place, reason, _ = rejected.row(0)
         notes.append(f"Set aside {len(rejected):,}. The first is {source}, {place}: {reason}")
+    if has_unset_dates(eras_of(readings)):
+        kept, lost = without_unset_dates(readings)
+        count = readings["timestamp"].count() - kept["timestamp"].count()
+        notes.append(unset_note(count, are_kept=lost.is_empty()))
+        readings = kept
+    signals = config.columns(model) if model else None
+    warnings = doubts + warnings_about(readings, config.message.provenance, signals)
+    notes += [f"warning: {text}" for text in warnings]
     readings = pl.concat([*(table.readings for table in earlier), readings], how="diagonal_relaxed")
     return Table(
         in_time_order(readings) if order == "time" else readings,
@@ -111,6 +126,7 @@ def read_messages(
         notes,
         tuple(n for n in readings.select(pl.col(pl.Float64)).columns if n not in RESERVED_COLUMNS),
         tuple(str(source) for source in sources if not isinstance(source, list)),
+        [*(text for table in earlier for text in table.warnings), *warnings],
     )
 
 

@@ -42,7 +42,8 @@ def detect_encoding(sample: bytes) -> str:
     for mark, encoding in _MARKS:
         if sample.startswith(mark):
             return encoding
-    head = sample[:4096]
+    # Loggers fill a file up with zeros. Taking them out in pairs keeps UTF-16's alternation.
+    head = re.sub(rb"(?:\0\0){2,}", b"", sample[:4096])
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     lines = [] if sample.isascii() else [x for x in sample.splitlines() if not x.isascii()][:5000]

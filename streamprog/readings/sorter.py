@@ -11,6 +11,7 @@ from streamprog.arrays import Ints
 from streamprog.errors import InputError
 from streamprog.readings.frame import EVENTS_BEFORE_A_READING, OPENING_EVENTS, ROW, SLOT, SOURCE
 from streamprog.readings.restarts import ClockRuns, Rows, find_clock_runs
+from streamprog.readings.rollover import rollover_between
 
 _RUN, _KEY, _MOMENT = "\x1frun", "\x1fkey", "\x1fmoment"
 _OPENS, _OPENED, _ENDS = "\x1fopens", "\x1fopened", "\x1fends"
@@ -168,6 +169,9 @@ class Sorter:
             split = (
                 "If it was replaced there, add a `replaced` event or pass --on-restart new-life. "
             )
+            ends = (np.array([row[self.clock]]) for row in (before, after))
+            if can_split and np.isfinite(count := rollover_between(*ends)[0]):
+                split += f"If the counter rolled over, pass --rollover {count:.12g}. "
             raise InputError(
                 f"{fault}. {split if can_split else ''}If these are different units, name them "
                 "with --unit-column. If the rows are only out of order, pass --on-restart sort."

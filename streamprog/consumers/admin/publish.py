@@ -55,7 +55,8 @@ def read_history(data: Any, config: Config, options: TableOptions, order: Order)
 def _read_tables(
     data: Any, model: Model | None, config: Config, options: TableOptions, order: Order
 ) -> Table:
-    read = partial(read_table, data, options, labels=_labels(config), order=order)
+    unit = model.preprocessor.time_unit if model else "hours"
+    read = partial(read_table, data, options, labels=_labels(config), order=order, time_unit=unit)
     table = read(optional=config.texts(model))
     if model and not set(model.inputs) <= set(table.signals) and not _only_events(table.readings):
         # Asked for by name, a column is either found under a like name or reported missing.

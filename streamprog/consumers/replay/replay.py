@@ -72,7 +72,7 @@ def replay(
     }
     replaying = Replay(*set_up(model, config, **overrides), table, order)
     steps = list(replaying.steps(data, estimates=not last, refit_every=refit_every))
-    for warning in replaying.warnings:
+    for warning in (*replaying.input_warnings, *replaying.warnings):
         warnings.warn(warning, StreamprogWarning, stacklevel=2)
     estimates = [step.estimates for step in steps if step.estimates is not None]
     return Run(
@@ -118,6 +118,8 @@ class Replay:
         self.playback = Playback(self.fleet, in_order=order == "time")
         self.rejected = pl.DataFrame(schema=REJECTED_SCHEMA)
         self.warnings: list[str] = []
+        self.input_warnings: list[str] = []
+        """These have gone to `note` already."""
         self._table, self._order, self._note = validated(TableOptions, table), order, note
         self._calendar = self._dated = False
 
@@ -149,6 +151,7 @@ class Replay:
         chunks = []
         for table in read_input(data, self.fleet.model, self.config, self._table, self._order):
             self.rejected = self.rejected.vstack(table.rejected)
+            self.input_warnings += table.warnings
             for text in table.notes:
                 self._note(text)
             # A late event rebuilds its unit from all that came before.

@@ -14,6 +14,7 @@ from streamprog.consumers.worker.partition import Partition
 from streamprog.engine.batch_update import BatchResult
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.decoder import Decoded, Decoder, Rejection
+from streamprog.readings.checks import ReadingCheck
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ class RecordProcessor:
         self._config = config
         self._decoders: dict[tuple[str, ...], Decoder] = {}
         self._throttle = Throttle(log)
+        self._check, self._warned = ReadingCheck(), set[str]()
 
     def apply(self, partition: Partition, records: Sequence[Received], others: int) -> Processed:
         """The worker's other partitions hold `others` units."""
@@ -50,7 +52,17 @@ class RecordProcessor:
         for warning in (*decoded.warnings, *applied.warnings):
             self._throttle.warn("engine", warning, partition=partition.number)
         self._report(partition, records, decoded)
+        self._warn_of_doubtful(decoded.readings, partition.fleet.columns)
         return Processed(decoded.readings, decoded.controls, applied)
+
+    def _warn_of_doubtful(self, readings: pl.DataFrame, columns: Sequence[str]) -> None:
+        used = [name for name in ("unit", "time", *columns) if name in readings]
+        if self._check.see_values(readings[list(dict.fromkeys(used))]):
+            for warning in self._check.warnings(self._config.message.provenance):
+                # Its figures move with the readings, and its remedy stays.
+                if (remedy := warning.rpartition(". ")[2]) not in self._warned:
+                    self._warned.add(remedy)
+                    log.warning("%s", warning)
 
     def _decoder(self, partition: Partition) -> Decoder:
         model = partition.fleet.model

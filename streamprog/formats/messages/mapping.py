@@ -6,8 +6,9 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from streamprog.formats.key_types import OneOrMore, Zone
 from streamprog.formats.messages.encodings.options import RegistryOptions
-from streamprog.formats.messages.paths import RECORD_PARTS, Named, Path, Steps, parse_path
+from streamprog.formats.messages.paths import RECORD_PARTS, Named, Path, Steps, parse_path, spelt
 from streamprog.formats.messages.waveforms import Waveform
+from streamprog.readings.checks import Provenance
 from streamprog.readings.frame import EVENTS
 from streamprog.validation import nearest
 
@@ -68,6 +69,13 @@ class MessageMapping(RegistryOptions):
             *(*self.each, *self.unit_parts, *self.signals.values(), *self.labels.values()),
             *(waveform.path for waveform in self.waveforms.values()),
         ]
+
+    @property
+    def provenance(self) -> Provenance:
+        """For the warnings about a feed's readings."""
+        paths = {"unit": self.unit, "time": self.time, "timestamp": self.timestamp, **self.signals}
+        names = {name: spelt(path) for name, path in paths.items()}
+        return Provenance(names, time_may_be_dates=self.clock == "auto", timezone=self.timezone)
 
     def signal_path(self, name: str) -> Steps:
         return self.signals.get(name, (*self.values, name))

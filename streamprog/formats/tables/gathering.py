@@ -11,16 +11,24 @@ from streamprog.formats.tables.cells import names
 from streamprog.formats.tables.cells.grid import Grid
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spool import Scratch, Spool
-from streamprog.formats.tables.columns.layout import ColumnRequest, refuse_other_measure
+from streamprog.formats.tables.columns.conversion import Conversion
+from streamprog.formats.tables.columns.layout import (
+    ColumnRequest,
+    ColumnRoles,
+    asked_measure,
+    refuse_other_measure,
+)
 from streamprog.formats.tables.columns.tidy import Tidier
 from streamprog.formats.tables.files.opening import open_grids
 from streamprog.formats.tables.files.sources import sources_of
 from streamprog.formats.tables.joins import Covariates
 from streamprog.formats.tables.side_tables import as_covariates, covariate_tidier, side_grids
 from streamprog.formats.tables.summary import TableSummary
+from streamprog.readings.checks import Provenance, ReadingCheck, digits_to_match, without_zeros
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import FINDING, RESERVED_COLUMNS, SLOT, SOURCE
 from streamprog.readings.sorter import OrderCheck
+from streamprog.readings.unset_clock import eras_of
 
 
 class TableScan:
@@ -45,7 +53,12 @@ class TableScan:
         self._headers: dict[str, str] = {}
         self._first: Grid | None = None
         self._used: set[str] = set()
-        self._units = pl.Series("unit", [], pl.String)
+        self.units = pl.Series("unit", [], pl.String)
+        self.check, self.eras = ReadingCheck(), set[str]()
+        self.provenance = Provenance({}, self.place, False, timezone=options.timezone)
+        self._conversion = Conversion(options)
+        self._untested: dict[str, Grid] = {}
+        """The columns of `where` that a table of readings lacks."""
         self._read_covariates()
         self._read_readings(data)
         self._read_events()
@@ -87,7 +100,7 @@ class TableScan:
         for source in sources_of(data, self._scratch, self._options.unit_from):
             self.files += [source.file] if source.file else []
             for grid in open_grids(source, self._options, self._scratch):
-                tidier = Tidier(grid, self._options, wanted)
+                tidier = Tidier(grid, self._options, wanted, self._conversion)
                 self._check_columns(tidier, wanted)
                 self._take(tidier, is_event_log=tidier.layout.holds_only_events)
         self.needs_merging |= len(self._signal_sets) > 1
@@ -98,9 +111,12 @@ class TableScan:
             return
         for grid, options, file in side_grids(self._options.events, self._options, self._scratch):
             self.files += [file] if file else []
-            tidier = Tidier(grid, options, ColumnRequest((), purpose="events"))
-            if not tidier.layout.units and len(self._units) == 1:
-                tidier.grid.unit = self._units[0]
+            wanted = ColumnRequest((), purpose="events", time_unit=self._wanted.time_unit)
+            tidier = Tidier(grid, options, wanted, self._conversion)
+            for test, _ in tidier.layout.tests:
+                self._untested.pop(test.column, None)
+            if not tidier.layout.units and len(self.units) == 1:
+                tidier.grid.unit = self.units[0]
             self._take(tidier, is_event_log=True, of_known_units=True)
 
     def _read_covariates(self) -> None:
@@ -110,7 +126,7 @@ class TableScan:
             self._options.covariates, self._options, self._scratch
         ):
             self.files += [file] if file else []
-            tidier = covariate_tidier(grid, options, self._wanted)
+            tidier = covariate_tidier(grid, options, self._wanted, self._conversion)
             frame = pl.concat(self._chunks_of(tidier))
             self.covariates.append(as_covariates(tidier, frame, self._wanted))
             self.summary.add(tidier, frame.height, "covariates")
@@ -136,11 +152,11 @@ class TableScan:
             chunk = chunk.rename(renames)
             if of_known_units:
                 self._refuse_other_clock(grid, chunk)
-                is_known = chunk["unit"].is_in(self._units.implode())
+                is_known = chunk["unit"].is_in(self.units.implode())
                 unknown = pl.concat([unknown, chunk["unit"].filter(~is_known)]).unique()
                 chunk = chunk.filter(is_known)
             else:
-                self._units = pl.concat([self._units, chunk["unit"].unique()]).unique()
+                self.units = pl.concat([self.units, chunk["unit"].unique()]).unique()
             self._keep(chunk, is_event_log)
             rows += chunk.height
         if len(unknown):
@@ -159,6 +175,8 @@ class TableScan:
             self.order.is_in_order = False
         elif chunk.height:
             self.order.see(chunk, self.clock)
+        self.check.see_values(chunk)
+        self.eras |= eras_of(chunk)
         self.chunks.add(chunk)
 
     def _common_names(self, tidier: Tidier) -> dict[str, str]:
@@ -173,6 +191,7 @@ class TableScan:
             )
         if not self._first and grid.head.cells.height:
             self._first, self.clock = grid, clock
+            self._describe(layout)
         measured = layout.signals | ({"time": layout.clocks.usage} if layout.clocks.usage else {})
         renames = {}
         for name, column in measured.items():
@@ -180,12 +199,22 @@ class TableScan:
             agreed = self._headers.setdefault(
                 names.key(name) if siblings == 1 else name, column.name
             )
-            refuse_other_measure(agreed, column.name, grid.name)
+            if not asked_measure(self._options, name, agreed, column.name):
+                refuse_other_measure(agreed, column.name, grid.name)
             if self._wanted.signals is None and name != "time" and agreed in self._kinds:
                 renames[name] = agreed
         self._signal_sets.add(frozenset(renames.get(name, name) for name in layout.signals))
         self.needs_merging |= grid.is_long
         return renames
+
+    def _describe(self, layout: ColumnRoles) -> None:
+        usage, unit = layout.clocks.usage, next(iter(layout.units), None)
+        roles = {"unit": unit, "time": usage, "timestamp": layout.clocks.calendar}
+        self.provenance = replace(
+            self.provenance,
+            names={role: column.name for role, column in roles.items() if column},
+            seconds_a_count=self._conversion.seconds_a_count(usage) if usage else None,
+        )
 
     def _matched(self, table: Covariates) -> Covariates:
         """The table, with the clock that it shares with the readings."""
@@ -200,9 +229,9 @@ class TableScan:
                 )
             table = replace(table, key=None)
         if table.key == "unit":
-            lacking = self._units.filter(~self._units.is_in(table.frame["unit"].unique().implode()))
-            if len(lacking) == len(self._units) > 0:
-                raise InputError(_no_common_unit(table.name, table.frame["unit"], self._units))
+            lacking = self.units.filter(~self.units.is_in(table.frame["unit"].unique().implode()))
+            if len(lacking) == len(self.units) > 0:
+                raise InputError(_no_common_unit(table.name, table.frame["unit"], self.units))
             if len(lacking):
                 self.summary.note(
                     f'{table.name} lacks {len(lacking):,} units, such as "{lacking.min()!s}"'
@@ -216,7 +245,11 @@ class TableScan:
 
     def _report_unknown_units(self, grid: Grid, unknown: pl.Series, rows: int) -> None:
         if not rows and not self._options.where:
-            raise InputError(_no_common_unit(grid.name, unknown, self._units))
+            raise InputError(_no_common_unit(grid.name, unknown, self.units))
+        for name in unknown.filter(
+            without_zeros(unknown).is_in(without_zeros(self.units).implode())
+        )[:1]:
+            grid.warnings.append(f'the events of "{name}" are left out. {_alike(name, self.units)}')
         grid.notes.append(
             f"left out the events of {len(unknown):,} units with no readings, "
             f'such as "{unknown[0]}"'
@@ -227,7 +260,9 @@ class TableScan:
         tested = {test.column for test, _ in layout.tests}
         for test in map(Comparison.parse, self._options.where):
             if test.column not in tested and layout.signals:
-                grid.require(test.column)
+                self._untested.setdefault(test.column, grid)
+                if self._options.events is None:
+                    grid.require(test.column)
         lacking = [name for name in wanted.needed_signals if name not in layout.signals]
         if layout.holds_only_events:
             return
@@ -246,6 +281,9 @@ class TableScan:
     def _refuse_what_was_never_found(self) -> None:
         needed = [name for name in (*self.signals, *self.labels) if not self._is_found(name)]
         named = [*self._options.columns, *filter(None, [self._options.event_column])]
+        for name, grid in self._untested.items():
+            grid.require(name)
+        named += sorted(self._conversion.unused)
         if not self.rows:
             raise InputError(self.summary.why_empty())
         if absent := needed + [name for name in named if name not in self._used]:
@@ -254,7 +292,7 @@ class TableScan:
         for name in self._wanted.optional:
             if not self._is_found(name):
                 self.summary.note(f'there is no column "{name}": going on without it')
-        self.summary.units = len(self._units)
+        self.summary.units = len(self.units)
 
 
 def _other_clock(name: str) -> str:
@@ -267,5 +305,12 @@ def _other_clock(name: str) -> str:
 def _no_common_unit(name: str, theirs: pl.Series, ours: pl.Series) -> str:
     return (
         f'{name} has none of the units of the readings: it has "{theirs.min()!s}" where they have '
-        f'"{ours.min()!s}". Spell the names alike in both.'
+        f'"{ours.min()!s}". {_alike(str(theirs.min()), ours)}'
     )
+
+
+def _alike(name: str, ours: pl.Series) -> str:
+    twins = ours.filter(without_zeros(ours) == without_zeros(pl.Series([name]))[0])
+    if len(twins):
+        return f'If "{name}" is "{twins[0]}", pass --unit-digits {digits_to_match(name, twins[0])}.'
+    return "Spell the names alike in both."

@@ -15,10 +15,20 @@ from streamprog.formats.tables.cells.table import REJECTED_SCHEMA, Table
 from streamprog.formats.tables.columns.layout import ColumnRequest
 from streamprog.formats.tables.gathering import TableScan
 from streamprog.formats.tables.joins import merged_signals
-from streamprog.readings.frame import RESERVED_COLUMNS, SLOT
+from streamprog.readings.checks import twin_names
+from streamprog.readings.frame import RESERVED_COLUMNS, ROW, SLOT, SOURCE
+from streamprog.readings.rollover import unrolled
 from streamprog.readings.sorter import Sorter
+from streamprog.readings.unset_clock import (
+    UNSET_REASON,
+    has_unset_dates,
+    unset_note,
+    without_unset_dates,
+)
 
 _PART = "\x1fpart"
+_ROWS_LOOKED_AT = 20_000
+_TWINS_LOOKED_AT = 200
 
 
 def read_table(data: Any, options: TableOptions = DEFAULT_OPTIONS, **request: Any) -> Table:
@@ -30,6 +40,7 @@ def read_table(data: Any, options: TableOptions = DEFAULT_OPTIONS, **request: An
         [note for table in tables for note in table.notes],
         tables[0].signals,
         tables[0].sources,
+        tables[0].warnings,
     )
 
 
@@ -41,30 +52,39 @@ def stream_table(
     labels: Sequence[str] = (),
     optional: Sequence[str] = (),
     order: str = "time",
+    time_unit: str = "hours",
 ) -> Iterator[Table]:
     """Read a path, a folder, "-", a dict of columns or a frame, or a list of them, in pieces.
 
     `signals` are the columns of numbers to read, or None for all; `labels` are columns of text.
     Those that are also in `optional` are left out, with a note, if no table has them.
     With `order="arrival"` the rows stay as they came. Repeated rows are kept either way.
+    A clock of durations, such as 30:15:00, counts in `time_unit`.
 
     Memory does not grow with the rows: the whole input is checked and spooled to disk before the
     first piece, so a refusal never follows half of the results. The first piece has the notes.
     """
     numbers = None if signals is None else tuple(dict.fromkeys(signals))
     words = [name for name in labels if name not in (*RESERVED_COLUMNS, *(numbers or ()))]
-    wanted = ColumnRequest(numbers, tuple(dict.fromkeys(words)), optional=tuple(optional))
+    wanted = ColumnRequest(
+        numbers, tuple(dict.fromkeys(words)), optional=tuple(optional), time_unit=time_unit
+    )
     with closing(Scratch()) as scratch:
         scan = TableScan(data, options, wanted, scratch)
+        if has_unset_dates(scan.eras):
+            _set_aside_unset_dates(scan, scratch)
         chunks, notes = _finished(scan, options, order, scratch)
-        notes = [*scan.summary.lines(), *notes]
+        warnings = [*scan.summary.warnings, *scan.check.warnings(scan.provenance)]
+        notes = [*scan.summary.lines(), *notes, *(f"warning: {text}" for text in warnings)]
         rejected = iter(scan.rejected)
         nothing = pl.DataFrame(schema=REJECTED_SCHEMA)
         schema = _public_schema(scan, chunks.filled_columns)
         for chunk in chunks:
             readings = _conformed(chunk, schema)
-            yield Table(readings, next(rejected, nothing), notes, scan.signals, (*scan.files,))
-            notes = []
+            yield Table(
+                readings, next(rejected, nothing), notes, scan.signals, (*scan.files,), warnings
+            )
+            notes, warnings = [], []
         for more in rejected:
             yield Table(pl.DataFrame(schema=schema), more, [], scan.signals, (*scan.files,))
 
@@ -76,13 +96,23 @@ def _finished(
     if order == "arrival" and has_event_log:
         raise InputError("events from a table of their own have no order of arrival. Drop --order.")
     needs_sorting = order == "time" and not scan.order.is_in_order
-    if not (needs_sorting or scan.needs_merging or scan.covariates):
+    rollover = options.rollover if scan.clock == "time" else None
+    if options.rollover and not rollover:
+        raise InputError("--rollover applies to a usage clock, and these readings have only dates.")
+    if twins := twin_names(scan.units).head(_TWINS_LOOKED_AT).to_list():
+        rows = (chunk.filter(pl.col("unit").is_in(twins)) for chunk in scan.chunks)
+        scan.check.see_names(pl.concat(rows, how="diagonal"), scan.provenance)
+    if not (needs_sorting or scan.needs_merging or scan.covariates or rollover):
+        scan.check.see_histories(_first_histories(scan), scan.provenance)
         return scan.chunks, []
     sorter = Sorter(scan.clock, scan.signals, options.on_restart, scan.place)
 
     def finish(frame: pl.DataFrame) -> pl.DataFrame:
         if scan.needs_merging and scan.signals:
             frame = merged_signals(frame, scan.signals)
+        if rollover:
+            frame = unrolled(frame, rollover)
+        scan.check.see_histories(frame, scan.provenance)
         if needs_sorting:
             frame = sorter.sorted(frame)
         for table in scan.covariates:
@@ -93,6 +123,38 @@ def _finished(
 
     chunks = (_conformed(chunk, scan.schema) for chunk in scan.chunks)
     return _by_whole_units(chunks, scan, finish, scratch), sorter.notes()
+
+
+def _first_histories(scan: TableScan) -> pl.DataFrame:
+    """Rows that came in order can hold few faults, and those of the whole table show early."""
+    rows = []
+    for chunk in scan.chunks:
+        rows.append(chunk)
+        if sum(map(len, rows)) >= _ROWS_LOOKED_AT:
+            break
+    frame = pl.concat(rows, how="diagonal")
+    if frame.height <= _ROWS_LOOKED_AT or "timestamp" not in frame:
+        return frame.head(_ROWS_LOOKED_AT)
+    share = frame.height // _ROWS_LOOKED_AT + 1
+    some = frame.filter(pl.col("unit").hash() % share == frame["unit"].head(1).hash()[0] % share)
+    return some.head(_ROWS_LOOKED_AT)
+
+
+def _set_aside_unset_dates(scan: TableScan, scratch: Scratch) -> None:
+    chunks, scan.chunks, lost, undated = scan.chunks, Spool(scratch), 0, 0
+    for chunk in chunks:
+        kept, left_out = without_unset_dates(chunk)
+        scan.chunks.add(kept)
+        lost += left_out.height
+        undated += (
+            chunk["timestamp"].count() - kept["timestamp"].count() if "timestamp" in chunk else 0
+        )
+        places = (scan.place(*row).rsplit(", ", 1) for row in left_out.select(SOURCE, ROW).rows())
+        values = pl.concat_str(pl.exclude(SOURCE, ROW, SLOT), separator=",", ignore_nulls=True)
+        texts = left_out.select(values).to_series()
+        rows = [(*place, UNSET_REASON, text) for place, text in zip(places, texts, strict=True)]
+        scan.rejected.add(pl.DataFrame(rows, REJECTED_SCHEMA, orient="row"))
+    scan.summary.note(unset_note(undated, are_kept=not lost))
 
 
 def _by_whole_units(

@@ -1,6 +1,7 @@
 """Reading the tables of covariates and of events that come beside the readings."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -9,6 +10,7 @@ from streamprog.errors import InputError
 from streamprog.formats.tables.cells.grid import Grid
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spool import Scratch
+from streamprog.formats.tables.columns.conversion import Conversion
 from streamprog.formats.tables.columns.layout import ColumnRequest
 from streamprog.formats.tables.columns.tidy import Tidier
 from streamprog.formats.tables.files.opening import open_grids
@@ -37,15 +39,18 @@ def side_grids(
             yield grid, own, source.file
 
 
-def covariate_tidier(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> Tidier:
+def covariate_tidier(
+    grid: Grid, options: TableOptions, wanted: ColumnRequest, conversion: Conversion
+) -> Tidier:
     """Its text columns are read too, since one of them may be what it is joined on."""
     words = [column.header for column in grid.columns if column.header and column.kind == "text"]
-    tidier = Tidier(grid, options, ColumnRequest(wanted.signals, wanted.labels, "covariates"))
+    request = replace(wanted, purpose="covariates", optional=())
+    tidier = Tidier(grid, options, request, conversion)
     spare = [word for word in words if word not in RESERVED_COLUMNS and not grid.is_long]
     if tidier.layout.units or not spare:
         return tidier
     labels = tuple(dict.fromkeys((spare[0], *wanted.labels)))
-    return Tidier(grid, options, ColumnRequest(wanted.signals, labels, "covariates"))
+    return Tidier(grid, options, replace(request, labels=labels), conversion)
 
 
 def as_covariates(tidier: Tidier, frame: pl.DataFrame, wanted: ColumnRequest) -> Covariates:

@@ -1,5 +1,7 @@
 """Saying what was read, in a few lines however many files there were."""
 
+import re
+
 from streamprog.formats.tables.cells.grid import Column
 from streamprog.formats.tables.columns.tidy import Tidier
 
@@ -17,6 +19,7 @@ _DATE_FORMS = {
 class TableSummary:
     def __init__(self) -> None:
         self.units = 0
+        self.warnings: list[str] = []
         self._lines: list[str] = []
         self._seen: set[str] = set()
         self._names: list[str] = []
@@ -26,7 +29,7 @@ class TableSummary:
         grid = tidier.grid
         self._names.append(grid.name)
         self._rows += rows * (what != "covariates")
-        self._left_out += tidier.rows_left_out
+        self._left_out += tidier.filter.rows_left_out
         roles = _roles(tidier, what)
         if len(self._names) <= _TABLES_DESCRIBED or roles not in self._seen:
             kind = "" if what == "readings" else f" of {what}"
@@ -38,9 +41,13 @@ class TableSummary:
             ]
             grid.notes += [f'"{name}" has no values' for name in blank]
         # Give each note once, since a folder may hold a thousand files of one kind.
-        notes = [note for note in grid.notes if note not in self._seen]
+        notes = [note for note in dict.fromkeys(grid.notes) if note not in self._seen]
         self._seen.update(grid.notes)
         self._lines += [*(f"{grid.name}: {note}" for note in notes), *tidier.faults.notes()]
+        for warning in grid.warnings:
+            if (kind := re.sub(r"line \d+", "", warning)) not in self._seen:
+                self._seen.add(kind)
+                self.warnings.append(f"{grid.name}: {warning}")
 
     def note(self, text: str) -> None:
         self._lines.append(text)

@@ -28,7 +28,6 @@ TIDY = "unit,time,wear / a,1,1 / a,2,2"
         ("rig,time,y / a,1,1 / b,1,2 / a,2,3 / b,2,4", {}, '--unit-column "rig"'),
         ("unit,time,y,y / a,1,1,2", {"signals": ["y"]}, "--column 3=NAME"),
         ("unit,time,y (in) / a,1,1", {"signals": ["y (mm)"]}, "Convert it"),
-        ("unit,time,x,y / a,1,1,2 / unit,time,y,x / a,2,2,1", {}, "another order"),
         ("time,volts,amps / 1,3.5,1 / 2,3.4,2", {"signals": ["capacity"]}, "--wide"),
         ("0,1,0.5 / 0,2,0.6 / 250,1,0.7 / 250,2,0.8", {"signals": ["y"]}, "--unit-column"),
     ],

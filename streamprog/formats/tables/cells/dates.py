@@ -12,6 +12,7 @@ from streamprog.formats.tables.cells.spellings import MISSING, MONTHS
 from streamprog.readings import timestamps
 from streamprog.readings.frame import REPEATS_AFTER, ROW
 from streamprog.readings.timestamps import EPOCH_COUNTS_PER_SECOND
+from streamprog.readings.unset_clock import UNSET_DATES
 
 _SECONDS_IN_A_DAY = 86_400
 _SPREADSHEET_1970 = 25_569
@@ -38,10 +39,14 @@ def counting_of(values: pl.Series, *, is_named_date: bool) -> str | None:
     values = values.drop_nulls()
     if values.is_empty():
         return None
-    low, high = (float(values.quantile(p, "nearest") or 0) for p in (0.02, 0.98))
     for name, per_second in EPOCH_COUNTS_PER_SECOND.items():
-        if _FROM_1990_TO_2100[0] <= low / per_second and high / per_second <= _FROM_1990_TO_2100[1]:
+        is_set = values >= UNSET_DATES[1] * per_second
+        low, high = _usual_range(values.filter(is_set) / per_second)
+        # A count that runs from 0 into the billions is no date.
+        is_apart = is_set.sum() >= 0.98 * len(values) or high - low < low / 5
+        if _FROM_1990_TO_2100[0] <= low and high <= _FROM_1990_TO_2100[1] and is_apart:
             return name
+    low, high = _usual_range(values)
     if is_named_date:
         for name, (least, most) in {
             "excel": (20_000, 80_000),
@@ -51,6 +56,10 @@ def counting_of(values: pl.Series, *, is_named_date: bool) -> str | None:
             if least <= low and high <= most:
                 return name
     return None
+
+
+def _usual_range(values: pl.Series) -> list[float]:
+    return [float(values.quantile(p, "nearest") or 0) for p in (0.02, 0.98)]
 
 
 class DateReader:
@@ -91,7 +100,7 @@ class DateReader:
         day = text.str.replace(r"[ T]00:00:00(\.0+)?$", "")
         if self._form == "%Y%m%d":
             day = day.str.replace(r"^(\d{4})(\d\d)", "$1-$2-")
-        return day + (" " + as_text(self._time_of_day.of(cells))).fill_null("")
+        return day + (" " + clock_text(self._time_of_day, cells)).fill_null("")
 
     @cached_property
     def _iso_patterns(self) -> list[str]:
@@ -120,7 +129,7 @@ class DateReader:
             )
         milliseconds = ((values - _SPREADSHEET_1970) * _SECONDS_IN_A_DAY * 1e3).round()
         if self._time_of_day:
-            midnight = _parts("1970-01-01 " + as_text(self._time_of_day.of(cells)))
+            midnight = _parts("1970-01-01 " + clock_text(self._time_of_day, cells))
             since = midnight.select(_moment("ymd").dt.epoch("ms")).to_series()
             milliseconds = (
                 milliseconds // (_SECONDS_IN_A_DAY * 1e3) * _SECONDS_IN_A_DAY * 1e3 + since
@@ -169,9 +178,9 @@ class DateReader:
     @cached_property
     def _order(self) -> str:
         """The one order of day, month and year in which the column's dates exist."""
-        if self._options.date_order:
-            return self._options.date_order
         grid = self._column.grid
+        if given := self._options.date_order or grid.date_order:
+            return given
         days = pl.DataFrame()
         for chunk in grid.chunks():
             parts = _parts(self._text(chunk.cells)).with_columns(chunk.cells[ROW])
@@ -189,6 +198,17 @@ class DateReader:
             f'{grid.place(days[ROW][0])}: dates such as "{days["text"][0]}" in column '
             f"{self._column} {cause} of day and month. Pass --date-order dmy, mdy or ymd."
         )
+
+
+def clock_text(column: Column, cells: pl.DataFrame) -> pl.Series:
+    """Times of day, with colons put into 0600, 600, 060000 and a bare 6."""
+    text = as_text(column.of(cells))
+    if column.kind != "number":
+        return text
+    longest = as_text(column.sample).str.strip_suffix(".0").str.len_bytes()
+    digits = text.str.strip_suffix(".0") + ("" if (longest > 2).any() else "00")
+    digits = digits.str.zfill(6 if (longest > 4).sum() > len(longest) / 10 else 4)
+    return digits.str.replace(r"^(\d\d)(\d\d)(\d\d)?$", "$1:$2:$3").str.strip_suffix(":")
 
 
 def _since_1970(moments: pl.Series) -> pl.Series:

@@ -10,6 +10,7 @@ import polars as pl
 
 from streamprog.errors import InputError
 from streamprog.formats.tables.cells import limits, names
+from streamprog.formats.tables.cells.durations import seconds_in
 from streamprog.formats.tables.cells.spellings import MISSING, Kind, kind_of
 from streamprog.readings.frame import ROW
 from streamprog.validation import nearest
@@ -42,6 +43,15 @@ class Grid:
     """For people: "Parquet", or "semicolon-separated text"."""
     row_word: str = "row"
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    measures: dict[int, str] = field(default_factory=dict)
+    """What a row of units under the header says of each column, by its index."""
+    in_hours: set[int] = field(default_factory=set)
+    """The columns whose type was a duration."""
+    date_order: str | None = None
+    """If the file's format settles it."""
+    tag: int | None = None
+    """The column that names each row's signal, if the file's format settles it."""
     renamed: set[str] = field(default_factory=set)
     """The headers that the user gave."""
     is_long: bool = False
@@ -82,6 +92,10 @@ class Grid:
     def hint(self, name: str) -> str:
         if not any(self.headers):
             return f"It has no header: name a column by its position, as in --column 3={name}."
+        if self.tag is not None and not self.is_long:
+            tag = self.columns[self.tag]
+            signals = [str(word) for word in tag.sample.unique(maintain_order=True).head(200)]
+            return f"Its signals are named in {tag}. {nearest(name, signals)}"
         choices = nearest(name, [header for header in self.headers if header])
         return f"{choices} If it goes by another name, pass --column THAT={name}."
 
@@ -139,6 +153,12 @@ class Column:
         if self.sample.dtype.is_numeric():
             return "number"
         kinds = Counter(map(kind_of, self.glimpse))
+        if kinds["time of day"] or kinds["duration"]:
+            # A duration looks like a time of day until it passes 24 hours, and "2 days" a number.
+            seconds = seconds_in(self.sample)
+            is_long = kinds["duration"] or (seconds >= 25 * 3600).sum() > len(seconds) // 100
+            if seconds.count() > len(seconds) / 2 and is_long:
+                return "duration"
         return max(kinds, key=lambda kind: (kinds[kind], kind != "text"))
 
 

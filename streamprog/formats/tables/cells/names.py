@@ -24,22 +24,26 @@ UNIT = (
 )
 USAGE = (
     "time",
-    f"(elapsed|operating|running|run|test|service)?time(in)?({_SPAN})?|zeit|temps|tiempo|时间",
+    f"(elapsed|operating|running|run|test|service)?time(in)?({_SPAN})?|zeit|temps|tiempo|时间|"
+    "xvalue",
     "(operating|running|run|engine|service|total|elapsed|load|flight|n|num)?"
     "(cycles?|hours|hrs)(no|number|count|index)?|km|kilomet(er|re)s|miles|mileage|odometer(km)?|"
     "distance(km)?|usage|betriebsstunden|stunden|zyklus|zyklen|循环次数|循环",
     f"age({_SPAN})?|elapsed({_SPAN})?|t|seconds|minutes|days|weeks|months|years|revolutions",
-    "second|minute|hour|day|week|month|year|step|timestep",
+    "second|minute|hour|day|week|month|year|step|timestep|duration|uptime|laufzeit",
 )
 CALENDAR = (
     "timestamp",
-    "(timestamp|datetime|date|ts|epoch|unixtime)(utc|local|s|ms|us|ns)?|timeutc|utc|"
+    "(timestamp|datetime|date|ts|epoch|unixtime)(utc|local|s|ms|us|ns)?|timeutc|utc|timestring|"
     "(measured|recorded|observed|read)(at|on)|(reading|measurement|inspection|event)(date|time)|"
     "zeitstempel|datum|fecha|日期",
 )
+TIME_OF_DAY = (
+    "(local|utc|start|clock|log)?time(utc|local)?|hhmm(ss)?|timeofday|tod|clock|(uhr)?zeit|heure|hora",
+)
 EVENT = ("event", "events|event(type|name|kind)|maintenance(event|action|type)?|ereignis")
 TAG = ("(signal|sensor|tag|parameter|variable|metric|channel|measurement|quantity)(name|id)?",)
-VALUE = ("value|val|reading",)
+VALUE = ("(var)?value|val|reading",)
 
 _MEASURE = re.compile(
     rf"{_SPAN}|[mµunck]?(m|g|v|a|w|s|n|pa|hz|ah|ohm|bar)|[kmg](pa|hz|w|wh)|°?[cfk]|deg[cf]?|db|"

@@ -9,6 +9,7 @@ import polars as pl
 
 from streamprog.errors import InputError
 from streamprog.formats.tables.cells.grid import Column, Grid
+from streamprog.formats.tables.cells.measures import are_convertible, is_known
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import MISSING
 from streamprog.readings.frame import ROW
@@ -16,12 +17,14 @@ from streamprog.readings.frame import ROW
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 """1,234 is a little over one, or over a thousand."""
 _SHAPES = {
-    ".": r"^[+-]?(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?(e[+-]?\d+)?$",
-    ",": r"^[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?(e[+-]?\d+)?$",
+    ".": r"^[+-]?(\d*(\.\d*)?(e[+-]?\d+)?|[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?)$",
+    ",": r"^[+-]?(\d*(,\d*)?(e[+-]?\d+)?|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)$",
 }
+"""By decimal mark. A number with an exponent has no thousands marks."""
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACED_THOUSANDS = r"^[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?$"
-_MEASURE = r"\d\s*([^\d\s.,+\-][^\s]{0,7})$"
+_MEASURE = r"^(?:.*?\d(?:[eEdD][+-]?\d+)?)\s*((?:[^\d\s.,+\-eEdD]|[eEdD][^\d\s+\-])\S{0,7}|d)$"
+"""What follows a number, unless it is an exponent."""
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0", "on": "1", "off": "0"}
 
 
@@ -36,7 +39,7 @@ class NumberReader:
 
     def __init__(self, grid: Grid, options: TableOptions) -> None:
         self._grid = grid
-        self._given = options.decimal
+        self._given, self._asked = options.decimal, options.measures
         self._missing = [*MISSING, *(text.strip().lower() for text in options.missing)]
         codes = pl.Series(options.missing, dtype=pl.String).cast(pl.Float64, strict=False)
         self._missing_codes = codes.drop_nulls().to_list()
@@ -95,20 +98,36 @@ class NumberReader:
         text = cells.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
         text = text.str.replace_all("[\u2212\u2013]", "-").str.replace(r"(\d)d([+-]\d)", "${1}e$2")
         text = text.str.replace(r"^\((\d[^()]*)\)$|^(\d[\d.,]*)-$", "-$1$2")
-        if measure := self._measure(column):
-            text = text.str.strip_suffix(measure).str.strip_chars()
+        self._find_usual_measure(column)
+        if (typed := self.typed_measures(column, cells)) is not None:
+            text = text.str.strip_suffix(typed.str.to_lowercase().fill_null("")).str.strip_chars()
         joined = text.str.replace_all("[ '\u2019]", "")
         return joined.zip_with(text.str.contains(_SPACED_THOUSANDS), text).replace(_TRUTHS)
 
-    def _measure(self, column: Column) -> str | None:
-        """The unit that is typed after most of a column's numbers, if there is one."""
+    def typed_measures(self, column: Column, cells: pl.Series) -> pl.Series | None:
+        """The measure after each number, if it is the column's usual one or converts to that.
+
+        Ask after `read`, which looks for a measure only if some cell is not a bare number.
+        """
+        if not (usual := self._measures.get(column.index)):
+            return None
+        typed = _after_the_digits(cells)
+        found = typed.drop_nulls().unique()
+        alike = [m for m in found if m.lower() == usual.lower() or are_convertible(m, usual)]
+        return typed.set(~typed.is_in(alike).fill_null(False), None)
+
+    def _find_usual_measure(self, column: Column) -> None:
+        """The commonest, if most of a column's numbers have it or one that converts to it."""
         if column.index not in self._measures:
-            sample = column.sample.head(1000).str.normalize("NFKC").str.to_lowercase()
-            numbers = sample.cast(pl.Float64, strict=False)
-            found = Counter(sample.filter(numbers.is_null()).str.extract(_MEASURE).drop_nulls())
-            common = [m for m, uses in found.items() if uses > max(0.6 * len(sample), 1)]
-            self._measures[column.index] = common[0] if common else None
-        return self._measures[column.index]
+            sample = column.sample.head(1000)
+            words = sample.filter(sample.cast(pl.Float64, strict=False).is_null())
+            found = Counter(_after_the_digits(words).drop_nulls())
+            usual = max(found, key=found.__getitem__, default="")
+            alike = (m for m in found if m.lower() == usual.lower() or are_convertible(m, usual))
+            least = 0 if is_known(usual) and len(sample) == 1 else max(0.6 * len(sample), 1)
+            asked = [m for name, m in self._asked.items() if self._grid.find(name) is column]
+            is_usual = sum(found[m] for m in alike) > least
+            self._measures[column.index] = usual if is_usual else next(iter(asked), None)
 
     def _mark(self, column: Column) -> str | None:
         if self._given:
@@ -135,6 +154,10 @@ class NumberReader:
             if points or commas:
                 return "," if commas > points else "."
         return None
+
+
+def _after_the_digits(cells: pl.Series) -> pl.Series:
+    return cells.str.normalize("NFKC").str.strip_chars().str.extract(_MEASURE)
 
 
 def _with_mark(text: pl.Series, mark: str) -> pl.Series:

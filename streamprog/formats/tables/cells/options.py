@@ -1,13 +1,18 @@
 """What a user can say about a table that the file does not settle by itself."""
 
 import codecs
+import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from streamprog.formats.key_types import Zone
+from streamprog.formats.tables.cells.measures import is_known
 from streamprog.validation import Schema
+
+_FACTOR = re.compile(r"-?(\d{1,20}/[1-9]\d{0,19}|(\d{1,20}|\d{0,20}\.\d{1,20})([eE][+-]?\d\d?)?)")
 
 
 def _as_texts(value: Any) -> Any:
@@ -47,6 +52,29 @@ class TableOptions(Schema):
     """A table, or several, of maintenance events."""
     event_names: dict[str, str] = Field(default_factory=dict)
     on_restart: Literal["refuse", "new-life", "sort"] = "refuse"
+    rollover: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The count at which the usage clock starts again from 0."""
+    measures: dict[str, str] = Field(default_factory=dict)
+    """From a column to the unit of measure to convert it to."""
+    scales: dict[str, Annotated[str, BeforeValidator(str)]] = Field(default_factory=dict)
+    """From a column to a factor, such as 0.001 or 1/60."""
+    unit_digits: int | None = Field(default=None, gt=0, le=64)
+
+    @field_validator("measures")
+    @classmethod
+    def _known_measures(cls, measures: dict[str, str]) -> dict[str, str]:
+        for text in measures.values():
+            if not is_known(text):
+                raise ValueError(f'"{text}" is not a known measure, as mm or V is. Use --scale')
+        return measures
+
+    @field_validator("scales")
+    @classmethod
+    def _factors(cls, scales: dict[str, str]) -> dict[str, str]:
+        for text in scales.values():
+            if not _FACTOR.fullmatch(text) or not Fraction(text):
+                raise ValueError(f'"{text}" is not a factor. Write one like 0.001 or 1/60')
+        return scales
 
     @field_validator("separator")
     @classmethod

@@ -3,9 +3,10 @@
 import re
 from typing import Literal
 
+from streamprog.formats.tables.cells.durations import is_duration
 from streamprog.readings.frame import EVENTS
 
-Kind = Literal["empty", "number", "date", "time of day", "text"]
+Kind = Literal["empty", "number", "date", "time of day", "duration", "text"]
 
 MISSING = (
     "", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "(null)", "none", "nil",
@@ -56,11 +57,13 @@ def kind_of(cell: str) -> Kind:
         return "time of day"
     if _DATE.match(text):
         return "date"
+    if is_duration(text):
+        return "duration"
     return "number" if _NUMBER.fullmatch(text) else "text"
 
 
 def is_value(cell: str) -> bool:
-    return kind_of(cell) in ("number", "date")
+    return kind_of(cell) in ("number", "date", "duration")
 
 
 def is_event(cell: str) -> bool:

@@ -1,6 +1,6 @@
 """What the reader hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -18,3 +18,5 @@ class Table:
     signals: tuple[str, ...]
     sources: tuple[str, ...]
     """The path of every file that was read."""
+    warnings: list[str] = field(default_factory=list)
+    """Where the readings probably do not mean what they say. These are among the notes too."""

@@ -15,7 +15,7 @@ from streamprog.readings.frame import EVENTS, MAX_MAGNITUDE, OPENING_EVENTS, UNK
 from streamprog.validation import nearest
 
 _IGNORE = "ignore"
-_NO_EVENT = (*MISSING, "0", "0.0", "false", "no", "ok", "normal", "reading", "measurement")
+_NO_EVENT = (*MISSING, "0", "0.0", "false", "no", "n", "ok", "normal", "reading", "measurement")
 _TRUE, _FALSE = ("true", "1", "1.0", "yes", "y", "x"), (*MISSING, "false", "0", "0.0", "no", "n")
 
 

@@ -1,5 +1,6 @@
 """What each column of a table is for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -9,6 +10,7 @@ import polars as pl
 from streamprog.errors import InputError
 from streamprog.formats.tables.cells import names
 from streamprog.formats.tables.cells.grid import Column, Grid, as_text
+from streamprog.formats.tables.cells.measures import are_convertible
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import is_event
 from streamprog.formats.tables.columns.roles import Clocks, best_named, clocks_of, unit_columns
@@ -29,6 +31,8 @@ class ColumnRequest:
     purpose: Literal["readings", "covariates", "events"] = "readings"
     optional: tuple[str, ...] = ()
     """Those of the signals and labels that the caller can do without."""
+    time_unit: str = "hours"
+    """What durations are counted in."""
 
     @property
     def needed_signals(self) -> list[str]:
@@ -59,7 +63,9 @@ def key_columns(
     asked += [grid.find(name, by_position=True) for name in named if name]
     free = [column for column in grid.columns if column not in asked]
     units = unit_columns(grid, free, options)
-    return units, clocks_of(grid, [column for column in free if column not in units], options)
+    return units, clocks_of(
+        grid, [column for column in free if column not in units], units, options
+    )
 
 
 def find_layout(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> ColumnRoles:
@@ -77,7 +83,7 @@ def find_layout(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> Col
     finding = grid.find(FINDING) if event and FINDING not in (wanted.signals or ()) else None
     if finding and finding.kind != "number" and finding in free:
         labels[FINDING] = finding
-    signals = _signals(grid, [c for c in free if c not in labels.values()], wanted)
+    signals = _signals(grid, [c for c in free if c not in labels.values()], wanted, options)
     unused = [c for c in free if c not in (*signals.values(), *labels.values())]
     if wanted.purpose == "readings" and not options.unit_from:
         others = [c for c in free if wanted.signals is None or c not in signals.values()]
@@ -143,16 +149,19 @@ def _event_age(free: list[Column], event: Column) -> Column | None:
     return None
 
 
-def _signals(grid: Grid, free: list[Column], wanted: ColumnRequest) -> dict[str, Column]:
+def _signals(
+    grid: Grid, free: list[Column], wanted: ColumnRequest, options: TableOptions
+) -> dict[str, Column]:
     if wanted.signals is None:
-        return _every_number(grid, free)
+        return {_as_converted(n, options): c for n, c in _every_number(grid, free).items()}
     asked = [name for name in wanted.signals if name not in RESERVED_COLUMNS]
     signals = {name: column for name in asked if (column := grid.find(name))}
     numeric = [column for column in free if column.kind == "number"]
     if not signals and len(wanted.needed_signals) == 1 == len(numeric) and not any(grid.headers):
         return {wanted.needed_signals[0]: numeric[0]}
     for name, column in signals.items():
-        refuse_other_measure(name, column.header, grid.name)
+        if not asked_measure(options, name, column.name):
+            refuse_other_measure(name, column.header, grid.name)
     return signals
 
 
@@ -174,12 +183,24 @@ def _every_number(grid: Grid, free: list[Column]) -> dict[str, Column]:
     return {column.name.lstrip("^") or "_": grid.find(column.header) or column for column in usable}
 
 
+def _as_converted(name: str, options: TableOptions) -> str:
+    """The name "wear (um)" would mislead once its values are in mm."""
+    old, new = names.measure_of(name), asked_measure(options, name)
+    stem = re.split(r"[(\[{]", name)[0].strip()
+    return f"{stem} ({new})" if old and new else name
+
+
+def asked_measure(options: TableOptions, *headers: str) -> str | None:
+    return next((m for key, m in options.measures.items() if names.matching(key, headers)), None)
+
+
 def refuse_other_measure(name: str, header: str, place: str) -> None:
     ours, theirs = names.measure_of(name), names.measure_of(header)
     if ours and theirs and ours.casefold() != theirs.casefold():
+        how = f' with --measure "{name}={ours}"' if are_convertible(ours, theirs) else ""
         raise InputError(
-            f'{place} has "{header}" where "{name}" is expected. Convert it, or if they are the '
-            f'same pass --column "{header}={name}".'
+            f'{place} has "{header}" where "{name}" is expected. Convert it{how}, or if they '
+            f'are the same pass --column "{header}={name}".'
         )
 
 
@@ -202,7 +223,7 @@ def _check_for_hidden_units(
                     f"{grid.name}: {cause} the unit, or --unit-from file if there is only one."
                 )
             if not options.where and not grid.is_long:
-                grid.notes.append(f"warning: {cause} units too, or pick some rows with --where")
+                grid.warnings.append(f"{cause} units too, or pick some rows with --where")
             return
         if not units and column.kind == "text":
             grid.notes.append(f"if {column} names the unit, pass {flag}")

@@ -129,31 +129,39 @@ def _unpivoted(
     what = "a unit" if role == "unit" else "a time"
     note = f'took each of {len(spread)} columns for {what}, and the cells for "{signal}"'
     headers = [*(column.header for column in kept), role, signal]
-    return replace(grid, headers=headers, read=read, notes=[*grid.notes, f"{note}: see --no-wide"])
+    measures = {i: grid.measures[c.index] for i, c in enumerate(kept) if c.index in grid.measures}
+    in_hours = {i for i, column in enumerate(kept) if column.index in grid.in_hours}
+    notes = [*grid.notes, f"{note}: see --no-wide"]
+    return replace(
+        grid, headers=headers, read=read, notes=notes, measures=measures, in_hours=in_hours
+    )
 
 
 def _from_long(
     grid: Grid, options: TableOptions, wanted: ColumnRequest, absent: list[str]
 ) -> Grid | None:
-    tag = next(iter(best_named(grid.columns, names.TAG)), None)
+    tags = best_named(grid.columns, names.TAG)[:1]
+    tags = tags if grid.tag is None else [grid.columns[grid.tag], *tags]
     value = next(iter(best_named(grid.columns, names.VALUE)), None)
-    if options.long and not (tag and value):
+    if options.long and not (tags and value):
         raise InputError(
             f'{grid.name}: --long needs columns "signal" and "value". Name them with --column, '
             "as in --column point=signal."
         )
-    if options.long is False or not tag or not value:
+    if options.long is False or not value:
         return None
-    is_unit = options.unit_column and grid.find(options.unit_column, by_position=True) is tag
-    if is_unit or (tag.kind != "text" and not options.long):
-        return None
-    found = pl.concat([as_text(cells).unique(maintain_order=True) for cells in tag.everything()])
-    tags = found.drop_nulls().unique(maintain_order=True).to_list()
-    if wanted.signals is not None:
-        tags = [tags[index] for name in absent for index in names.matching(name, tags)]
-    elif not options.long and not best_named(grid.columns, names.UNIT):
-        return None
-    return _pivoted(grid, tag, value, tags) if tags else None
+    is_sure = options.long or grid.tag is not None or best_named(grid.columns, names.UNIT)
+    for tag in tags if is_sure or wanted.signals is not None else ():
+        is_unit = options.unit_column and grid.find(options.unit_column, by_position=True) is tag
+        if is_unit or (tag.kind != "text" and not options.long):
+            continue
+        found = pl.concat([as_text(c).unique(maintain_order=True) for c in tag.everything()])
+        held = found.drop_nulls().unique(maintain_order=True).to_list()
+        if wanted.signals is not None:
+            held = [held[index] for name in absent for index in names.matching(name, held)]
+        if held:
+            return _pivoted(grid, tag, value, held)
+    return None
 
 
 def _pivoted(grid: Grid, tag: Column, value: Column, tags: list[str]) -> Grid:
@@ -176,4 +184,14 @@ def _pivoted(grid: Grid, tag: Column, value: Column, tags: list[str]) -> Grid:
 
     headers = ["" if column in (tag, value) else column.header for column in grid.columns]
     note = f"took {tag} for the name of each row's signal: see --no-long"
-    return replace(grid, headers=headers + tags, read=read, notes=[*grid.notes, note], is_long=True)
+    measures = {
+        len(headers) + i: said for i in range(len(tags)) if (said := grid.measures.get(value.index))
+    }
+    return replace(
+        grid,
+        headers=headers + tags,
+        read=read,
+        notes=[*grid.notes, note],
+        measures=grid.measures | measures,
+        is_long=True,
+    )

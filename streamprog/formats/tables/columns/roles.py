@@ -10,8 +10,10 @@ from streamprog.errors import InputError
 from streamprog.formats.tables.cells import names
 from streamprog.formats.tables.cells.dates import counting_of
 from streamprog.formats.tables.cells.grid import Column, Grid
+from streamprog.formats.tables.cells.measures import are_scales_of_one
 from streamprog.formats.tables.cells.numbers import NumberReader
 from streamprog.formats.tables.cells.options import TableOptions
+from streamprog.formats.tables.columns.time_of_day import bare_time_of_day, has_times_of_day
 
 _WEAKEST_CLOCK_NAMES = len(names.USAGE) - 1
 
@@ -61,6 +63,8 @@ def _could_name_units(column: Column, candidates: list[Column]) -> bool:
     """A plant historian's "unit" holds "mm/s", and a database's "id" counts the rows."""
     is_called_unit = names.key(column.header) in ("unit", "units") and column.kind == "text"
     if is_called_unit and all(map(_is_only_a_measure, column.glimpse)):
+        return False
+    if is_called_unit and are_scales_of_one(column.sample.unique().head(20).to_list()):
         return False
     if is_called_unit and all(map(names.is_measure, column.glimpse)):
         return all(other.sample.n_unique() <= column.sample.n_unique() for other in candidates)
@@ -113,7 +117,7 @@ def _counts_up(column: Column) -> bool:
     return numbers is not None and bool((numbers.unique().sort().diff().drop_nulls() == 1).all())
 
 
-def clocks_of(grid: Grid, free: list[Column], options: TableOptions) -> Clocks:
+def clocks_of(grid: Grid, free: list[Column], units: list[Column], options: TableOptions) -> Clocks:
     """No column at all in the result means that the table has no clock."""
     numbers = NumberReader(grid, options)
     given = options.timestamp_column and grid.require(options.timestamp_column)
@@ -137,10 +141,19 @@ def clocks_of(grid: Grid, free: list[Column], options: TableOptions) -> Clocks:
         return form is not None, form
 
     calendar = given or _calendar(grid, free, is_the_clock=not main and not _usage_names(free))
+    has_dates = bool(calendar and dating(calendar, is_named_date=True)[0])
+    days = main if main and main.kind == "date" else calendar if has_dates else None
+    if days and not time_of_day:
+        time_of_day = bare_time_of_day(days, units, [c for c in free if c is not days])
+        free = [column for column in free if column is not time_of_day]
     if not main:
-        has_dates = bool(calendar and dating(calendar, is_named_date=True)[0])
         main = _usage(grid, [column for column in free if column is not calendar], has_dates)
     if not main and not calendar:
+        # With no date beside it, what looks like a time of day is the time since the start.
+        is_named = time_of_day and (options.time_column or names.names_a_role(time_of_day.header))
+        elapsed = time_of_day if is_named else next((c for c in free if c.kind == "duration"), None)
+        if elapsed:
+            return Clocks(elapsed)
         main = _clock_by_position(free, numbers)
     if main and _may_hold_dates(main, calendar):
         is_named_date = names.rank(main.header, names.CALENDAR) is not None
@@ -163,21 +176,20 @@ def clocks_of(grid: Grid, free: list[Column], options: TableOptions) -> Clocks:
 def _may_hold_dates(main: Column, calendar: Column | None) -> bool:
     """A number near 2e9 may be a date in a column named "time", but not in one of cycles."""
     if main.kind != "number":
-        return main.kind != "empty"
+        return main.kind not in ("empty", "duration")
     return not calendar and names.rank(main.header, names.USAGE) in (None, 0, 1, 3)
 
 
 def _needed(time_of_day: Column | None, dates: Column) -> Column | None:
     """The time of day, unless the dates have their own."""
-    has_own = any(re.search(r"\d:\d\d", re.sub("00:00:00", "", cell)) for cell in dates.glimpse)
-    return None if has_own else time_of_day
+    return None if has_times_of_day(dates) else time_of_day
 
 
 def _calendar(grid: Grid, free: list[Column], *, is_the_clock: bool) -> Column | None:
     filled = [c for c in free if c.kind != "empty" or grid.head.cells.is_empty()]
     dated = [column for column in filled if column.kind == "date"]
     found = best_named(dated, ("time", *names.CALENDAR, *names.USAGE))
-    found = found or best_named(filled, names.CALENDAR)
+    found = found or best_named([c for c in filled if c.kind != "duration"], names.CALENDAR)
     if found and found[0].kind == "text" and not is_the_clock:
         grid.notes.append(f"left out {found[0]}, whose dates are unreadable: see --date-format")
         return None

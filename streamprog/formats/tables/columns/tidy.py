@@ -1,7 +1,6 @@
 """One table's cells turned into readings, chunk by chunk, in the table's own order."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import polars as pl
@@ -10,24 +9,33 @@ from streamprog.errors import InputError
 from streamprog.formats.tables.cells.dates import DateReader
 from streamprog.formats.tables.cells.faults import Faults
 from streamprog.formats.tables.cells.grid import Column, Grid, as_text
-from streamprog.formats.tables.cells.numbers import NumberReader
+from streamprog.formats.tables.cells.numbers import NumberReader, Parsed
 from streamprog.formats.tables.cells.options import TableOptions
+from streamprog.formats.tables.columns.conversion import Conversion, measures_beside
 from streamprog.formats.tables.columns.events import event_words, read_events
 from streamprog.formats.tables.columns.layout import ColumnRequest, find_layout
 from streamprog.formats.tables.columns.reshape import reshaped
-from streamprog.readings.frame import MAX_MAGNITUDE, MAX_NAME_BYTES, ROW
+from streamprog.formats.tables.columns.time_of_day import read_durations
+from streamprog.formats.tables.columns.unused import UnusedColumns
+from streamprog.formats.tables.columns.where import RowFilter
+from streamprog.readings.frame import MAX_MAGNITUDE, MAX_NAME_BYTES, ROW, UNKNOWN_AGE
 
 _SUMMARY = r"(?i)^((grand )?totals?|sum|summe|gesamt|average|mean|合计):?$"
 
 
 class Tidier:
-    def __init__(self, grid: Grid, options: TableOptions, wanted: ColumnRequest) -> None:
+    def __init__(
+        self, grid: Grid, options: TableOptions, wanted: ColumnRequest, conversion: Conversion
+    ) -> None:
         self.grid, options = reshaped(grid, options, wanted)
         self.layout = find_layout(self.grid, options, wanted)
-        self.rows_left_out = 0
-        """By `where`."""
+        self._wanted, self._conversion, self._digits = wanted, conversion, options.unit_digits
         self._names_units = bool(self.layout.units) or wanted.purpose != "covariates"
         self._numbers = NumberReader(self.grid, options)
+        self.filter = RowFilter(self.layout, self._numbers)
+        self._beside = {
+            c: measures_beside(c, self.layout.unused) for c in self.layout.signals.values()
+        }
         self._words = event_words(options)
         self.faults = Faults(self.grid)
         self._last_names: dict[int, str | None] = {}
@@ -38,11 +46,22 @@ class Tidier:
 
     def chunks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Readings with their ROW, and rejected rows."""
-        for chunk in self.grid.chunks():
+        layout, doubts = self.layout, {}
+        spare = [*layout.unused, *(layout.signals.values() if self._wanted.signals is None else ())]
+        unused = UnusedColumns(layout, [c for c in spare if c not in self._beside.values()])
+        for number, chunk in enumerate(self.grid.chunks()):
             cells = self._filled_down(self._without_filler(chunk.cells))
-            readings = self._readings(self._passing(cells))
+            passing = self.filter.passing(cells)
+            readings = self._readings(passing)
+            unused.see(passing, readings)
+            if not number and self._wanted.purpose == "readings" and not self.grid.warnings:
+                doubts = dict(unused.explaining_jumps(passing, readings))
             yield readings, self.faults.close(chunk._replace(cells=cells))
         self.faults.refuse_if_mostly_unreadable()
+        self.grid.warnings += [
+            *(doubts | dict(unused.warnings())).values(),
+            *self.filter.warnings(),
+        ]
 
     def _without_filler(self, cells: pl.DataFrame) -> pl.DataFrame:
         """Without empty rows, and the headers of files that were joined end to end."""
@@ -88,22 +107,6 @@ class Tidier:
             cells = cells.with_columns(named)
         return cells
 
-    def _passing(self, cells: pl.DataFrame) -> pl.DataFrame:
-        rows = cells.height
-        for test, column in self.layout.tests:
-            if isinstance(test.value, str):
-                values = as_text(column.of(cells))
-            else:
-                values = self._numbers.read(column, cells).values
-            passes = values.to_frame("it").select(replace(test, column="it").expression())["it"]
-            if self.layout.event:
-                # An event's row often leaves the other cells empty.
-                is_blank = as_text(column.of(cells)).is_null()
-                passes |= is_blank & as_text(self.layout.event.of(cells)).is_not_null()
-            cells = cells.filter(passes)
-        self.rows_left_out += rows - cells.height
-        return cells
-
     def _readings(self, cells: pl.DataFrame) -> pl.DataFrame:
         units, is_bad = self._units(cells)
         clocks, is_untimed = self._clocks(cells, units)
@@ -114,14 +117,14 @@ class Tidier:
             events, is_wrong = read_events(
                 cells, self.layout, self._words, self._numbers, self.faults
             )
-            columns += events
+            columns += [self._age(c, cells) if c.name == "event_age" else c for c in events]
             is_bad |= is_wrong
             has_event = events[0].is_not_null()
         if clocks:
             is_bad |= self._without_clock(cells, clocks, has_event)
         for name, column in self.layout.signals.items():
             values, unreadable = self._numbers.read(column, cells)
-            columns.append(values.alias(name))
+            columns.append(self._converted(name, column, values, cells).alias(name))
             if unreadable is not None:
                 remedy = "Leave the cell empty, or pass --missing with that text."
                 self.faults.add(cells, unreadable, f"is not a number. {remedy}", column)
@@ -132,8 +135,29 @@ class Tidier:
             is_bad |= ~has_event
         return pl.DataFrame(columns).filter(~is_bad)
 
+    def _converted(
+        self, name: str, column: Column, values: pl.Series, cells: pl.DataFrame
+    ) -> pl.Series:
+        said = self._numbers.typed_measures(column, column.of(cells))
+        if said is None and (beside := self._beside.get(column)):
+            said = as_text(beside.of(cells))
+        return self._conversion.apply(name, column, values, said, cells)
+
+    def _age(self, ages: pl.Series, cells: pl.DataFrame) -> pl.Series:
+        assert self.layout.event_age
+        converted = self._converted("time", self.layout.event_age, ages, cells)
+        return ages.zip_with(ages.eq_missing(UNKNOWN_AGE), converted)
+
+    def _usage(self, column: Column, cells: pl.DataFrame) -> Parsed:
+        if column.index in self.grid.in_hours or column.kind in ("duration", "time of day"):
+            return read_durations(column, cells, self._wanted.time_unit)
+        return self._numbers.read(column, cells)
+
     def _units(self, cells: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
         parts = [as_text(column.of(cells)) for column in self.layout.units]
+        if self._digits:
+            bare = (part.str.replace(r"^0*(\d+)(\.0)?$", "$1") for part in parts)
+            parts = [p.str.zfill(self._digits).zip_with(p.str.contains(r"^\d+$"), p) for p in bare]
         units = parts[0] if parts else pl.repeat(self.grid.unit, cells.height, eager=True)
         for part in parts[1:]:
             units = units + "/" + part
@@ -152,7 +176,8 @@ class Tidier:
         clocks = self.layout.clocks
         columns, is_bad = [], pl.repeat(False, cells.height, eager=True)
         if clocks.usage:
-            times, unreadable = self._numbers.read(clocks.usage, cells)
+            times, unreadable = self._usage(clocks.usage, cells)
+            times = self._converted("time", clocks.usage, times, cells)
             is_bad = (times.abs() > MAX_MAGNITUDE).fill_null(False)
             is_bad = is_bad if unreadable is None else is_bad | unreadable
             remedy = "Correct it, or pass --time-column or --date-format."

@@ -13,6 +13,7 @@ from streamprog.formats.unpacking import refuse_bomb, unpacked
 
 _BYTES_LOOKED_AT = 1 << 20
 _UNDECODED_LINE = re.compile("^.*[\udc80-\udcff].*$", re.MULTILINE)
+_PADDING = re.compile(r"^\x00+|(?<!\x00)\x00++$", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class TextFile:
                 refuse_bomb(self.path, self.name, size)
                 if not block.isascii():
                     block = _repaired(block).replace("\ufeff", "")
-                yield line, block
+                if block := self._without_padding(block, line):
+                    yield line, block
                 line += block.count("\n")
 
     def _next_block(self, text: io.TextIOBase, line: int) -> str:
@@ -56,9 +58,12 @@ class TextFile:
                 f"{self.name} is not {self.encoding} text, or is cut short. Pass --encoding with "
                 "the right one, or save it as UTF-8."
             ) from None
+        return block
+
+    def _without_padding(self, block: str, line: int) -> str:
+        """Loggers that lose power leave zeros where they stopped, and DOS left a Ctrl-Z."""
+        block = (_PADDING.sub("", block) if "\0" in block else block).rstrip("\0\x1a")
         self._refuse_long_line(block, line)
-        # Loggers that lose power leave zeros at the end, and DOS left a Ctrl-Z.
-        block = block.rstrip("\0\x1a")
         return block if not block or block.endswith("\n") else block + "\n"
 
     def _refuse_long_line(self, block: str, line: int) -> None:

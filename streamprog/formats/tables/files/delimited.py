@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
 import polars as pl
@@ -18,7 +18,9 @@ from streamprog.formats.tables.files.dialect import (
     sniff_separator,
     split_rows,
 )
-from streamprog.formats.tables.files.header import ROWS_LOOKED_AT, find_heading
+from streamprog.formats.tables.files.header import ROWS_LOOKED_AT, Heading, find_heading
+from streamprog.formats.tables.files.sections import header_changes, united
+from streamprog.formats.tables.files.short_rows import Gap, gaps_in
 from streamprog.readings.frame import ROW
 
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
@@ -42,21 +44,63 @@ def delimited_grid(file: TextFile, unit: str, options: TableOptions) -> Grid:
     heading = find_heading(rows, options.header)
     if not heading.headers:
         raise InputError(f"{file.name} is empty. Check the export that wrote it.")
-    width = len(heading.headers)
-    parser = _RowParser(separator, width, _fewest_cells(rows[heading.first_row :], width))
     header_lines = (
         len(lines) if heading.first_row >= len(lines) else _next_row(rows, heading.first_row)
     )
 
+    def blocks(after: int) -> Iterator[tuple[int, str]]:
+        for line, block in _blocks_after(file, after):
+            yield line, single_spaced(block) if separator == " " else block
+
+    sections = header_changes(blocks(skipped), heading.headers, separator)
+    if len(sections) > 1:
+        notes = [f"the header changes at line {list(sections)[1]}: each names the rows below it"]
+        heading = Heading([], 0, notes)
+    else:
+        sections = {skipped + header_lines: heading.headers}
+    headers, places = united(sections.values(), file.name)
+    warnings: list[str] = []
+    parsers = {}
+    for (line, own), end in zip(sections.items(), [*list(sections)[1:], None], strict=True):
+        below = rows[line - skipped : end and end - skipped - 1]
+        parsers[line] = _RowParser(separator, own, _fewest_cells(below, len(own)), warnings)
+
     def read() -> Iterator[Chunk]:
-        blocks = _blocks_after(file, skipped + header_lines)
-        for line, block in chain([next(blocks, (1, ""))], blocks):
-            text = single_spaced(block) if separator == " " else block
-            yield parser.regular(text, line) or parser.ragged(text, line)
+        rest = blocks(min(sections))
+        for line, block in chain([next(rest, (min(sections) + 1, ""))], rest):
+            if len(sections) == 1:
+                yield parsers[min(sections)].parse(block, line)
+            else:
+                yield _by_section(block, line, parsers, places, len(headers))
 
     encoding = "" if file.encoding.startswith("utf-8") else f" in {file.encoding}"
     form = f"{SEPARATORS.get(separator, separator)}-separated text{encoding}"
-    return Grid(file.name, unit, heading.headers, read, form, "line", notes=heading.notes)
+    return Grid(
+        file.name, unit, headers, read, form, "line", heading.notes, warnings, heading.measures
+    )
+
+
+def _by_section(
+    block: str,
+    first_line: int,
+    parsers: dict[int, "_RowParser"],
+    places: list[list[int]],
+    width: int,
+) -> Chunk:
+    """`parsers` are by the line of their header, and `places` say where their columns go."""
+    lines = block.split("\n")[:-1]
+    frames = [
+        pl.DataFrame(schema={**dict.fromkeys(map(str, range(width)), pl.String), ROW: pl.Int64})
+    ]
+    faults: list[Fault] = []
+    ends = [*list(parsers)[1:], first_line + len(lines)]
+    for (header, parser), end, own in zip(parsers.items(), ends, places, strict=True):
+        start = max(header + 1, first_line)
+        if part := lines[start - first_line : max(end - first_line, 0)]:
+            chunk = parser.parse("\n".join([*part, ""]), start)
+            frames.append(chunk.cells.rename({str(i): str(at) for i, at in enumerate(own)}))
+            faults += chunk.faults
+    return Chunk(pl.concat(frames, how="diagonal"), tuple(faults))
 
 
 def _next_row(rows: list[list[str]], start: int) -> int:
@@ -75,7 +119,7 @@ def _blocks_after(file: TextFile, skipped: int) -> Iterator[tuple[int, str]]:
 def _fewest_cells(rows: list[list[str]], width: int) -> int:
     """Some programs leave off empty cells at a row's end, but not cells that are always filled."""
     rows = [row for row in rows if any(row)]
-    for column in reversed(range(width)):
+    for column in reversed(range(width if rows else 0)):
         if sum(len(row) > column and bool(row[column]) for row in rows) >= 0.7 * len(rows):
             return column + 1
     return 1
@@ -84,10 +128,19 @@ def _fewest_cells(rows: list[list[str]], width: int) -> int:
 @dataclass(frozen=True)
 class _RowParser:
     separator: str
-    width: int
+    headers: list[str]
     fewest_cells: int
+    warnings: list[str]
+    gaps: dict[int, Gap | None] = field(default_factory=dict)
 
-    def regular(self, block: str, first_line: int) -> Chunk | None:
+    @property
+    def width(self) -> int:
+        return len(self.headers)
+
+    def parse(self, block: str, first_line: int) -> Chunk:
+        return self._regular(block, first_line) or self._ragged(block, first_line)
+
+    def _regular(self, block: str, first_line: int) -> Chunk | None:
         """The fast route, when every line is one row with all of its cells."""
         lines = block.count("\n")
         if not lines or block.count(self.separator) != lines * (self.width - 1) or ' "' in block:
@@ -102,15 +155,18 @@ class _RowParser:
             return None
         return Chunk(numbered(frame, first_line)) if frame.shape == (lines, self.width) else None
 
-    def ragged(self, block: str, first_line: int) -> Chunk:
+    def _ragged(self, block: str, first_line: int) -> Chunk:
         lines = block.split("\n")[:-1]
         rows, numbers, faults = [], [], []
-        for index, cells in split_rows(lines, self.separator):
+        split = list(split_rows(lines, self.separator))
+        self.gaps.update(gaps_in(c for _, c in split if c and 2 < len(c) <= self.width and any(c)))
+        for index, cells in split:
             if cells is None or len(cells) != self.width:
                 if _DECORATION.fullmatch(lines[index][:500]):
                     continue
                 found = cells and len(cells)
-                if not (cells := cells and self._repaired(cells)):
+                has_moved = cells and self._has_moved(cells, first_line + index)
+                if has_moved or not (cells := cells and self._repaired(cells)):
                     faults.append(Fault(first_line + index, self._reason(found), lines[index]))
                     continue
             rows.append(cells)
@@ -118,6 +174,21 @@ class _RowParser:
         columns = list(zip(*rows, strict=True)) or [()] * self.width
         frame = pl.DataFrame([pl.Series(str(i), c, pl.String) for i, c in enumerate(columns)])
         return Chunk(frame.with_columns(pl.Series(ROW, numbers, pl.Int64)), tuple(faults))
+
+    def _has_moved(self, cells: list[str], line: int) -> bool:
+        gap = self.gaps.get(len(cells))
+        if not gap or not any(cells) or is_event(cells[-1]):
+            return False
+        is_set_aside = gap.is_sure or len(cells) < self.fewest_cells
+        if not self.warnings:
+            column = self.headers[gap.column] or f"column_{gap.column + 1}"
+            done = "set aside" if is_set_aside else "read as they stand"
+            self.warnings.append(
+                f'line {line} has {len(cells)} of {self.width} cells. It seems to lack "{column}", '
+                f"so that the later cells have moved left. Such rows are {done}: leave a missing "
+                "cell empty rather than out."
+            )
+        return is_set_aside
 
     def _repaired(self, cells: list[str]) -> list[str] | None:
         if len(cells) > self.width:

@@ -51,12 +51,12 @@ def _grid(
     frame: pl.LazyFrame, name: str, unit: str, form: str, headers: list[str] | None = None
 ) -> Grid:
     plain: list[tuple[str, pl.Expr]] = []
-    notes = []
+    in_hours = set()
     for index, (column, kind) in enumerate(frame.collect_schema().items()):
         header = headers[index] if headers else column
         plain += _flattened(header.strip(), pl.nth(index), kind)
         if kind == pl.Duration:
-            notes.append(f'"{header}" holds durations, which are read as hours')
+            in_hours.add(len(plain) - 1)
     if not plain:
         raise InputError(f"{name} has no columns. Give it a unit, a time and a signal.")
     cells = frame.select(cells.alias(str(index)) for index, (_, cells) in enumerate(plain))
@@ -67,7 +67,7 @@ def _grid(
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise _damaged(name, error) from None
 
-    return Grid(name, unit, [header for header, _ in plain], read, form, notes=notes)
+    return Grid(name, unit, [header for header, _ in plain], read, form, in_hours=in_hours)
 
 
 def _flattened(header: str, cells: pl.Expr, kind: Any) -> list[tuple[str, pl.Expr]]:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from streamprog.formats.tables.cells import names
+from streamprog.formats.tables.cells.measures import is_known
 from streamprog.formats.tables.cells.spellings import is_event, is_value, kind_of
 
 ROWS_LOOKED_AT = 120
@@ -20,6 +21,7 @@ class Heading:
     first_row: int
     """The index of the first row of data."""
     notes: list[str]
+    measures: dict[int, str] = field(default_factory=dict)
 
 
 def find_heading(rows: Sequence[Row], has_header: bool | None) -> Heading:
@@ -36,7 +38,7 @@ def find_heading(rows: Sequence[Row], has_header: bool | None) -> Heading:
         header_at = start
     headers = _headers(rows, header_at, body)
     notes = _title_note(rows[:header_at])
-    start = header_at + 1
+    start, measures = header_at + 1, dict[int, str]()
     for index in [index for index in filled if index > header_at][:2]:
         if index == filled[-1] or not body.is_caption(rows[index]):
             break
@@ -45,8 +47,10 @@ def find_heading(rows: Sequence[Row], has_header: bool | None) -> Heading:
             own or below
             for own, below in zip(headers, _padded(rows[index], len(headers)), strict=True)
         ]
+        cells = enumerate(cell.strip("()[] ") for cell in rows[index])
+        measures |= {at: cell for at, cell in cells if names.is_measure(cell) or is_known(cell)}
         start = index + 1
-    return Heading(headers, start, notes)
+    return Heading(headers, start, notes, measures)
 
 
 class _Body:
@@ -77,7 +81,7 @@ class _Body:
         words = [cell for cell in self.cells(row, self.valued) if kind_of(cell) == "text"]
         if any(map(is_value, row)) or any(map(is_event, row)):
             return False
-        return len(words) > 1 or any(map(names.is_measure, words))
+        return len(words) > 1 or any(names.is_measure(word) or is_known(word) for word in words)
 
 
 def _best_header(rows: Sequence[Row], filled: list[int], body: _Body) -> int | None:

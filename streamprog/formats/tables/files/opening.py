@@ -14,6 +14,7 @@ from streamprog.formats.tables.files.delimited import delimited_grid
 from streamprog.formats.tables.files.frames import frame_grid, parquet_grid
 from streamprog.formats.tables.files.records import json_grid, records_grid
 from streamprog.formats.tables.files.sources import Source
+from streamprog.formats.tables.files.vendors import name_vendors_columns, plain_text
 from streamprog.formats.unpacking import refuse_bomb, unpacked
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -33,6 +34,7 @@ _JSON = re.compile(r'\s*((?:(?:```|//|#)[^\n]*\n\s*){0,20})(\{\s*["}]|\[\s*[{\]]
 def open_grids(source: Source, options: TableOptions, scratch: Scratch) -> Iterator[Grid]:
     """The tables in a source, with the user's names for their columns."""
     for grid in _grids(source, options, scratch):
+        name_vendors_columns(grid)
         renames = [(grid.find(old, by_position=True), new) for old, new in options.columns.items()]
         for column, new in renames:
             if column:
@@ -66,7 +68,7 @@ def _grids(source: Source, options: TableOptions, scratch: Scratch) -> list[Grid
     opening = start.decode(text.encoding, "ignore").lstrip("\ufeff").replace("\r", "\n")
     if found := _JSON.match(opening):
         return [json_grid(text, unit, opening[found.start(2) :], scratch)]
-    return [delimited_grid(text, unit, options)]
+    return [delimited_grid(plain_text(text, opening), unit, options)]
 
 
 def _seekable(path: Path, name: str, start: bytes, scratch: Scratch) -> Path:

@@ -18,7 +18,7 @@ from streamprog.formats.text import open_input
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 _TABLES = (
     ".csv", ".tsv", ".tab", ".txt", ".dat", ".jsonl", ".ndjson", ".json", ".parquet", ".pq",
-    ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods",
+    ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".lvm",
 )  # fmt: skip
 _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e|RUL_FD\d", re.IGNORECASE)
 

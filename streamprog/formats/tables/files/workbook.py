@@ -4,7 +4,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 
 import fastexcel
@@ -87,8 +87,9 @@ def _grid(
     headers = [*heading.headers, ""][: cells.width]
     body = cells.slice(heading.first_row)
     first_row = skipped + heading.first_row + 1
+    read = partial(sliced, body.lazy(), first_row)
     return Grid(
-        name, unit, headers, lambda: sliced(body.lazy(), first_row), "workbook", notes=heading.notes
+        name, unit, headers, read, "workbook", notes=heading.notes, measures=heading.measures
     )
 
 
