@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint kafka bench
+.PHONY: demo test test-cluster lint kafka bench prometheus-rule
 
 demo: .venv/.with-streamprog
 	$(BIN)/streamprog demo
@@ -11,6 +11,12 @@ demo: .venv/.with-streamprog
 test: .venv/.with-test
 	$(BIN)/python -m tests.support.warm_up
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+# The slow tests on real clusters, and then every test of Kafka again with the other client.
+test-cluster: .venv/.with-test
+	$(BIN)/python -m tests.support.warm_up
+	$(BIN)/pytest -m cluster $(ARGS)
+	STREAMPROG_KAFKA__LIBRARY=confluent-kafka $(BIN)/pytest -m 'not cluster' tests/consumers $(ARGS)
 
 lint: .venv/.with-lint
 	$(BIN)/ruff check .
@@ -23,6 +29,10 @@ kafka: .venv/.with-test
 
 bench: .venv/.with-benchmark
 	$(BIN)/python -m benchmarks $(or $(NAME),speed)
+
+prometheus-rule:
+	cd deploy && { sed '/^spec:/q' kubernetes/prometheus-rule.yaml; sed 's/^./  &/' prometheus/rules.yml; } >rule.part
+	mv deploy/rule.part deploy/kubernetes/prometheus-rule.yaml
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "streamprog needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -1,11 +1,18 @@
 # From the top of the repository:  docker build -f deploy/Dockerfile -t streamprog .
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY models models
 COPY consumers consumers
 COPY streamprog streamprog
-RUN python -m venv /opt/streamprog && /opt/streamprog/bin/pip install --no-cache-dir .
+# The optional parts. Others are gcs and kerberos:  --build-arg EXTRAS=confluent,gcs,kerberos
+ARG EXTRAS=confluent,avro,protobuf,s3,msk
+# gssapi comes as source only.
+RUN case "$EXTRAS" in *kerberos*) \
+        apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev libkrb5-dev;; \
+    esac
+RUN python -m venv /opt/streamprog \
+    && /opt/streamprog/bin/pip install --no-cache-dir -c constraints.txt ".[$EXTRAS]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/streamprog /opt/streamprog
@@ -15,6 +22,7 @@ RUN useradd --uid 10001 --no-create-home streamprog && install -d -o streamprog 
 ENV PATH=/opt/streamprog/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/numba \
     PYTHONUNBUFFERED=1 \
+    STREAMPROG_HTTP__SECONDS_BEFORE_EXIT=45 \
     STREAMPROG_HTTP__HOST=0.0.0.0
 USER 10001
 WORKDIR /data

@@ -13,6 +13,8 @@ x-streamprog: &streamprog
     STREAMPROG_KAFKA__BOOTSTRAP_SERVERS: kafka:19092
     # The simulated readings bear the dates of the simulation, which would make them all look old.
     STREAMPROG_HTTP__SILENT_AFTER: "1e9"
+    # Keeps web sites from reading the fleet through a browser. Addresses are always allowed.
+    STREAMPROG_HTTP__ALLOWED_HOSTS: '["worker", "refit", "serve"]'
     NUMBA_CACHE_DIR: /data/numba
   tmpfs: [/tmp]
   volumes:

@@ -1,6 +1,6 @@
 route:
   receiver: platform
-  group_by: [alertname, fleet]
+  group_by: [alertname, namespace, fleet]
   group_wait: 30s
   group_interval: 5m
   repeat_interval: 12h
@@ -13,7 +13,7 @@ route:
     # further matcher such as 'depot = "north"'.
     - receiver: maintenance
       matchers: ['unit != ""']
-      group_by: [fleet, unit]
+      group_by: [namespace, fleet, unit]
       # Work is planned over days. Alertmanager's log of what it has sent lasts five.
       repeat_interval: 4d
 
@@ -21,12 +21,17 @@ inhibit_rules:
   # What a unit's critical alert says makes its warnings redundant.
   - source_matchers: ['severity = "critical"', 'unit != ""']
     target_matchers: ['severity != "critical"']
-    equal: [fleet, unit]
+    equal: [namespace, fleet, unit]
 
   # Sensors only look silent while their readings wait in the topic.
-  - source_matchers: ['alertname =~ "StreamprogLagging|StreamprogFleetUnwatched"']
+  - source_matchers: ['alertname =~ "StreamprogLagging|StreamprogFleetUnwatched|StreamprogStalled"']
     target_matchers: ['alertname = "StreamprogSensorSilent"']
-    equal: [fleet]
+    equal: [namespace, fleet]
+
+  # A partition that takes no readings can neither archive nor rebuild them.
+  - source_matchers: ['alertname = "StreamprogStalled"']
+    target_matchers: ['alertname =~ "Streamprog(Sources|Archive|Rebuild)Stalled"']
+    equal: [namespace, fleet, partition]
 
 # These receivers notify nobody until you give them a destination, for instance:
 #   webhook_configs: [{url: "https://planning.example/hooks/streamprog", send_resolved: true}]

@@ -13,7 +13,9 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        # Many ReadWriteMany volumes ignore this. User 10001 must be able to write to the archive.
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: streamprog

@@ -3,6 +3,8 @@ apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: streamprog
+  # kube-prometheus-stack takes only what bears the name of its Helm release.
+  labels: {release: kube-prometheus-stack}
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: streamprog}

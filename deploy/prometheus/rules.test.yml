@@ -158,20 +158,126 @@ tests:
               runbook: Key every message by its unit, and give all producers the murmur2 partitioner.
       - {eval_time: 30m, alertname: StreamprogMessagesMisrouted, exp_alerts: []}
 
-  - name: an archive that takes nothing is reported, and one that is merely behind is not
+  - name: one partition's stall is reported with its cause, though its worker serves another
     interval: 1m
     input_series:
-      - {series: 'streamprog_archive_lag_messages{fleet="f", partition="0"}', values: 5+5x70}
-      - {series: 'streamprog_archive_lag_messages{fleet="busy", partition="0"}', values: 500x70}
-      - {series: 'streamprog_messages_archived_total{fleet="busy"}', values: 0+500x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="readings", partition="0", instance="one"}', values: 60x4 stale}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="readings", partition="0", instance="two"}', values: _x5 0x70}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="readings", partition="0", instance="one", cause="earlier"}', values: 70x4 stale}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="readings", partition="0", instance="two", cause="a bad record"}', values: _x5 300x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="readings", partition="1", instance="one"}', values: 0+60x4 stale}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="readings", partition="1", instance="two"}', values: _x5 300+60x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="archive", partition="0"}', values: 0x70}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="archive", partition="0", cause="disk full"}', values: 0x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="archive", partition="1"}', values: 0+60x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="rebuild", partition="1"}', values: 0x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="sources", partition="0"}', values: 0x70}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="sources", partition="0", cause="no registry"}', values: 0x70}
     alert_rule_test:
-      - eval_time: 65m
+      - eval_time: 13m
+        alertname: StreamprogSourcesStalled
+        exp_alerts:
+          - exp_labels: {fleet: f, task: sources, partition: "0", severity: warning}
+            exp_annotations:
+              summary: f takes nothing from its [[sources]]
+              cause: no registry
+              runbook: Work orders and other events wait in their topics. Mend the cause.
+      - {eval_time: 10m, alertname: StreamprogStalled, exp_alerts: []}
+      - eval_time: 13m
+        alertname: StreamprogStalled
+        exp_alerts:
+          - exp_labels: {fleet: f, task: readings, partition: "0", severity: critical}
+            exp_annotations:
+              summary: f takes no readings on partition 0
+              cause: a bad record
+              runbook: No new alert can fire for these units. Mend the cause, and the worker carries on.
+      - eval_time: 67m
         alertname: StreamprogArchiveStalled
         exp_alerts:
-          - exp_labels: {fleet: f, severity: warning}
+          - exp_labels: {fleet: f, task: archive, partition: "0", severity: warning}
             exp_annotations:
-              summary: A worker of f has archived nothing for an hour
-              runbook: Mend the storage before Kafka's retention runs out. The worker's log says why.
+              summary: Partition 0 of f has archived nothing for an hour
+              cause: disk full
+              runbook: Mend the storage before Kafka's retention runs out.
+      - eval_time: 67m
+        alertname: StreamprogRebuildStalled
+        exp_alerts:
+          - exp_labels: {fleet: f, task: rebuild, partition: "1", severity: warning}
+            exp_annotations:
+              summary: Partition 1 of f has awaited a rebuild for an hour
+              cause: no process has said why, so it may have been killed
+              runbook: Late events, imports and a new model wait for it. Mend the cause.
+
+  - name: quick refits do not hide failing full ones, even from the first
+    interval: 1m
+    input_series:
+      - {series: 'streamprog_refits_total{fleet="f", kind="full", outcome="failed"}', values: 1x70}
+      - {series: 'streamprog_refits_total{fleet="f", kind="quick", outcome="failed"}', values: 0x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="quick_refit"}', values: 0+60x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="full_refit"}', values: 0x70}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="full_refit", cause="no archive"}', values: 0x70}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: StreamprogRefitFailed
+        exp_alerts:
+          - exp_labels: {fleet: f, kind: full, severity: warning}
+            exp_annotations:
+              summary: A full refit of f has failed
+              runbook: Read the refit job's log, then try `streamprog refit CONFIG --once`.
+      - eval_time: 67m
+        alertname: StreamprogRefitStalled
+        exp_alerts:
+          - exp_labels: {fleet: f, task: full_refit, severity: warning}
+            exp_annotations:
+              summary: The full_refit of f has been stuck or failing for an hour
+              cause: no archive
+              runbook: Mend the cause, then try `streamprog refit CONFIG --once`.
+
+  - name: a worker that never reaches Kafka is reported, and one short outage is not
+    interval: 1m
+    input_series:
+      - {series: 'streamprog_broker_up{fleet="f", instance="never"}', values: 0x30}
+      - {series: 'streamprog_restarts_total{fleet="f", instance="never"}', values: 0+4x30}
+      - {series: 'streamprog_broker_up{fleet="f", instance="once"}', values: 0x2 1x28}
+      - {series: 'streamprog_restarts_total{fleet="f", instance="once"}', values: 0+4x2 8x28}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: StreamprogBrokerUnreachable
+        exp_alerts:
+          - exp_labels: {fleet: f, instance: never, severity: warning}
+            exp_annotations:
+              summary: never (f) cannot work with Kafka
+              runbook: Its log gives the broker's words. Check the brokers, the network and [kafka].
+      - eval_time: 17m
+        alertname: StreamprogWorkerRestarting
+        exp_alerts:
+          - exp_labels: {fleet: f, instance: never, severity: warning}
+            exp_annotations:
+              summary: never (f) keeps going back to its last commit
+              runbook: Nothing is lost, but each time it restores its states. Its log says why.
+
+  - name: a staging fleet of the same name hides nothing, and nor does the cap
+    interval: 1m
+    input_series:
+      - {series: 'streamprog_partitions{namespace="production", fleet="f"}', values: 1x2 stale}
+      - {series: 'streamprog_partitions{namespace="staging", fleet="f"}', values: 1x20}
+      - {series: 'streamprog_partition_owned{namespace="staging", fleet="f", partition="0"}', values: 1x20}
+      - {series: 'streamprog_units_alerting_omitted{namespace="staging", fleet="f"}', values: 7x20}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: StreamprogFleetUnwatched
+        exp_alerts:
+          - exp_labels: {namespace: production, fleet: f, severity: critical}
+            exp_annotations:
+              summary: Some units of f have no worker
+              runbook: No new alert can fire for them. Start a worker, or read why it is not ready.
+      - eval_time: 10m
+        alertname: StreamprogUnitAlertsOmitted
+        exp_alerts:
+          - exp_labels: {namespace: staging, fleet: f, severity: warning}
+            exp_annotations:
+              summary: 7 units of f have alerts that Prometheus cannot see
+              runbook: Find them on the fleet page, or raise max_alerting_units under [http].
 
   - name: a model goes stale even after the refit job has vanished
     interval: 1m

@@ -17,18 +17,18 @@ groups:
             or
               label_replace(
                 (0.5 < streamprog_unit_failure_probability) ^ 0
-                  and on (fleet) streamprog_alert_rules == 0
-                  and on (fleet) streamprog_horizon
-                  unless on (fleet, unit) streamprog_unit_status{status="failed"},
+                  and on (namespace, fleet) streamprog_alert_rules == 0
+                  and on (namespace, fleet) streamprog_horizon
+                  unless on (namespace, fleet, unit) streamprog_unit_status{status="failed"},
                 "condition", "likely", "", ""
               )
           )
           or (
             streamprog:unit_condition
-              and on (fleet) max_over_time(streamprog_partitions[1d])
-              unless on (fleet) (
-                count by (fleet) (max by (fleet, partition) (streamprog_partition_owned))
-                  >= max by (fleet) (streamprog_partitions)
+              and on (namespace, fleet) max_over_time(streamprog_partitions[1d])
+              unless on (namespace, fleet) (
+                count by (namespace, fleet) (max by (namespace, fleet, partition) (streamprog_partition_owned))
+                  >= max by (namespace, fleet) (streamprog_partitions)
               )
           )
 
@@ -79,10 +79,10 @@ groups:
       # Service discovery forgets a dead worker, so `up` alone would miss the loss of them all.
       - alert: StreamprogFleetUnwatched
         expr: |
-          max by (fleet) (max_over_time(streamprog_partitions[1d]))
+          max by (namespace, fleet) (max_over_time(streamprog_partitions[1d]))
             unless (
-              count by (fleet) (max by (fleet, partition) (streamprog_partition_owned))
-                >= max by (fleet) (streamprog_partitions)
+              count by (namespace, fleet) (max by (namespace, fleet, partition) (streamprog_partition_owned))
+                >= max by (namespace, fleet) (streamprog_partitions)
             )
         for: 5m
         labels:
@@ -92,7 +92,7 @@ groups:
           runbook: No new alert can fire for them. Start a worker, or read why it is not ready.
 
       - alert: StreamprogLagging
-        expr: sum by (fleet) (max by (fleet, partition) (streamprog_lag_messages)) > 10000
+        expr: sum by (namespace, fleet) (max by (namespace, fleet, partition) (streamprog_lag_messages)) > 10000
         for: 10m
         labels:
           severity: warning
@@ -103,7 +103,7 @@ groups:
       # The second arm catches a counter's first value, which `increase` cannot see.
       - alert: StreamprogMessagesRejected
         expr: |
-          count by (fleet) (
+          count by (namespace, fleet) (
               increase(streamprog_messages_rejected_total[15m]) > 0
             or
               streamprog_messages_rejected_total > 0
@@ -117,7 +117,7 @@ groups:
 
       - alert: StreamprogMessagesMisrouted
         expr: |
-          count by (fleet) (
+          count by (namespace, fleet) (
               increase(streamprog_messages_misrouted_total[15m]) > 0
             or
               streamprog_messages_misrouted_total > 0
@@ -129,25 +129,127 @@ groups:
           summary: "Units of {{ $labels.fleet }} arrive with no key or on several partitions"
           runbook: Key every message by its unit, and give all producers the murmur2 partitioner.
 
+      - alert: StreamprogUnitAlertsOmitted
+        expr: sum by (namespace, fleet) (streamprog_units_alerting_omitted) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanize }} units of {{ $labels.fleet }} have alerts that Prometheus cannot see"
+          runbook: Find them on the fleet page, or raise max_alerting_units under [http].
+
+  # Each task says when it last advanced, or knew that it had nothing to do. These rules take the
+  # latest word of any process, so neither a restart nor a move to another worker hides a stall.
+  - name: streamprog-progress
+    rules:
+      - alert: StreamprogStalled
+        expr: |
+          time() - max by (namespace, fleet, task, partition) (
+            max_over_time(streamprog_progress_timestamp_seconds{task=~"worker|readings"}[1h])
+          ) > 300
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.fleet }} takes no readings{{ with $labels.partition }} on partition {{ . }}{{ end }}"
+          # Looked up, since as a label each new wording would resolve the alert and page again.
+          cause: &cause >-
+            {{ range printf "topk(1, last_over_time(streamprog_stall_timestamp_seconds{namespace=%q, fleet=%q, task=%q, partition=%q}[1h]))"
+            $labels.namespace $labels.fleet $labels.task $labels.partition | query }}{{ .Labels.cause }}{{ else }}no
+            process has said why, so it may have been killed{{ end }}
+          runbook: No new alert can fire for these units. Mend the cause, and the worker carries on.
+
+      - alert: StreamprogSourcesStalled
+        expr: |
+          time() - max by (namespace, fleet, task, partition) (
+            max_over_time(streamprog_progress_timestamp_seconds{task="sources"}[1h])
+          ) > 300
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.fleet }} takes nothing from its [[sources]]"
+          cause: *cause
+          runbook: Work orders and other events wait in their topics. Mend the cause.
+
       - alert: StreamprogArchiveStalled
         expr: |
-          count by (fleet) (
-            streamprog_archive_lag_messages > 0
-              unless ignoring (partition) increase(streamprog_messages_archived_total[15m]) > 0
-          )
+          time() - max by (namespace, fleet, task, partition) (
+            max_over_time(streamprog_progress_timestamp_seconds{task="archive"}[3h])
+          ) > 300
         for: 1h
         labels:
           severity: warning
         annotations:
-          summary: "A worker of {{ $labels.fleet }} has archived nothing for an hour"
-          runbook: Mend the storage before Kafka's retention runs out. The worker's log says why.
+          summary: "Partition {{ $labels.partition }} of {{ $labels.fleet }} has archived nothing for an hour"
+          cause: *cause
+          runbook: Mend the storage before Kafka's retention runs out.
+
+      - alert: StreamprogRebuildStalled
+        expr: |
+          time() - max by (namespace, fleet, task, partition) (
+            max_over_time(streamprog_progress_timestamp_seconds{task="rebuild"}[3h])
+          ) > 300
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "Partition {{ $labels.partition }} of {{ $labels.fleet }} has awaited a rebuild for an hour"
+          cause: *cause
+          runbook: Late events, imports and a new model wait for it. Mend the cause.
+
+      - alert: StreamprogRefitStalled
+        expr: |
+          time() - max by (namespace, fleet, task) (
+            max_over_time(streamprog_progress_timestamp_seconds{task=~".*_refit"}[3h])
+          ) > 300
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.task }} of {{ $labels.fleet }} has been stuck or failing for an hour"
+          cause: *cause
+          runbook: Mend the cause, then try `streamprog refit CONFIG --once`.
+
+      # The second arm catches a failure before the first scrape, which `increase` cannot see.
+      - alert: StreamprogRefitFailed
+        expr: |
+          count by (namespace, fleet, kind) (
+              increase(streamprog_refits_total{outcome="failed"}[1h]) > 0
+            or
+              streamprog_refits_total{outcome="failed"} > 0
+                unless last_over_time(streamprog_refits_total{outcome="failed"}[1h] offset 1h)
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: "A {{ $labels.kind }} refit of {{ $labels.fleet }} has failed"
+          runbook: Read the refit job's log, then try `streamprog refit CONFIG --once`.
+
+      - alert: StreamprogBrokerUnreachable
+        expr: streamprog_broker_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} ({{ $labels.fleet }}) cannot work with Kafka"
+          runbook: Its log gives the broker's words. Check the brokers, the network and [kafka].
+
+      - alert: StreamprogWorkerRestarting
+        expr: increase(streamprog_restarts_total[10m]) > 2
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} ({{ $labels.fleet }}) keeps going back to its last commit"
+          runbook: Nothing is lost, but each time it restores its states. Its log says why.
 
   - name: streamprog-model
     rules:
       - alert: StreamprogModelStale
         expr: |
-          time() - max by (fleet) (max_over_time(streamprog_last_refit_timestamp_seconds[7d]))
-            > 3 * max by (fleet) (max_over_time(streamprog_refit_interval_seconds[7d]))
+          time() - max by (namespace, fleet) (max_over_time(streamprog_last_refit_timestamp_seconds[7d]))
+            > 3 * max by (namespace, fleet) (max_over_time(streamprog_refit_interval_seconds[7d]))
         for: 15m
         labels:
           severity: warning
@@ -156,7 +258,7 @@ groups:
           runbook: Read the refit job's log, then try `streamprog refit CONFIG --once`.
 
       - alert: StreamprogModelDrifting
-        expr: max by (fleet) (streamprog_model_drifting) == 1
+        expr: max by (namespace, fleet) (streamprog_model_drifting) == 1
         for: 1h
         keep_firing_for: 10m
         labels:
@@ -167,8 +269,8 @@ groups:
 
       - alert: StreamprogIntervalsTooNarrow
         expr: |
-          sum by (fleet) (streamprog_calibration_coverage_ratio * streamprog_calibration_failures)
-            / (sum by (fleet) (streamprog_calibration_failures) >= 20)
+          sum by (namespace, fleet) (streamprog_calibration_coverage_ratio * streamprog_calibration_failures)
+            / (sum by (namespace, fleet) (streamprog_calibration_failures) >= 20)
             < 0.75
         for: 1h
         labels:

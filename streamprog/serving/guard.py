@@ -24,7 +24,7 @@ class Guard:
     def __init__(self, app: ASGIApp, options: HttpOptions, private: bool) -> None:
         self._app = app
         self._token = options.token
-        self._private = private
+        self._checks_host = private or bool(options.allowed_hosts)
         self._hosts = {"localhost", options.host.lower(), *map(str.lower, options.allowed_hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -39,7 +39,7 @@ class Guard:
             error = "This server needs its token: send the header Authorization: Bearer TOKEN."
             return JSONResponse({"error": error}, 401, {"WWW-Authenticate": "Bearer"})
         # DNS rebinding: a web site could point its own name at 127.0.0.1 and read the fleet.
-        if self._private and not self._is_ours(headers.get("host", "localhost")):
+        if self._checks_host and not self._is_ours(headers.get("host", "localhost")):
             error = "This server answers to localhost. Add this name to allowed_hosts under [http]."
             return JSONResponse({"error": error}, 403)
         return None

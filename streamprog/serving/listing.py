@@ -83,9 +83,8 @@ def selected(view: FleetView, snapshot: Snapshot, selection: UnitSelection) -> p
         units = units.filter("silent")
     elif selection.show != "all":
         units = units.filter(status=selection.show)
-    for word in selection.search.lower().split():
-        texts = (pl.col(name).str.to_lowercase() for name in ("unit", *view.labels))
-        units = units.filter(pl.any_horizontal(t.str.contains(word, literal=True) for t in texts))
+    if words := selection.search.lower().split():
+        units = _matching(units, ["unit", *view.labels], words)
     order = {
         "unit": pl.col("unit"),
         "p_fail": -pl.col("p_fail"),
@@ -93,6 +92,14 @@ def selected(view: FleetView, snapshot: Snapshot, selection: UnitSelection) -> p
         "last_reading": -pl.col("last_reading_age"),
     }.get(selection.sort)
     return units if order is None else units.sort(order, nulls_last=True, maintain_order=True)
+
+
+def _matching(units: pl.DataFrame, columns: list[str], words: list[str]) -> pl.DataFrame:
+    """Those with every word in some column. One pass finds them all, however many there are."""
+    text = pl.concat_str(columns, separator=" ", ignore_nulls=True).str.to_lowercase()
+    distinct = list(set(words))
+    found = text.str.extract_many(distinct, overlapping=True).list.n_unique()
+    return units.filter(found == len(distinct))
 
 
 def presented(units: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
-from prometheus_client.core import GaugeHistogramMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
@@ -18,6 +18,7 @@ Series = Iterable[tuple[dict[str, str], float | None]]
 _TAKEN_LABELS = {
     "fleet", "unit", "status", "rule", "severity", "percentile", "condition", "partition",
     "instance", "job", "pod", "namespace", "alertname", "le", "quantile",
+    "container", "endpoint",
 }  # fmt: skip
 _UNIT_GAUGES = {
     "unit_failure_probability": ("p_fail", "Probability of failure within the horizon."),
@@ -61,7 +62,13 @@ class FleetCollector(Collector):
         snapshot = self._view.snapshot()
         units = self._view.ranked(snapshot)
         urgent = pl.int_range(pl.len()) < self._view.options.max_units
-        exported = units.filter(urgent | pl.col("unit").is_in(snapshot.alerting))
+        alerting = ~urgent & pl.col("unit").is_in(snapshot.alerting)
+        room = alerting.cum_sum() <= self._view.options.max_alerting_units
+        exported = units.filter(urgent | (alerting & room))
+        unseen = [(self._fleet, units.select((alerting & ~room).sum()).item())]
+        yield gauge(
+            "units_alerting_omitted", "Units with an alert that the caps leave out.", unseen
+        )
         yield from self._totals(units, len(exported))
         yield from self._breakdowns(snapshot, units)
         yield self._histogram(units)
@@ -100,10 +107,11 @@ class FleetCollector(Collector):
 
     def _histogram(self, units: pl.DataFrame) -> Metric:
         medians = units["rul_p50"].drop_nulls()
-        family = GaugeHistogramMetricFamily("streamprog_fleet_rul", "Units, by their median RUL.")
+        # These fall as well as rise, so they are no histogram. promtool refuses `le` on a gauge.
+        family = Metric("streamprog_fleet_rul_bucket", "Units, by their median RUL.", "unknown")
         for bound in _bucket_bounds(self._view.horizon):
             labels = self._fleet | {"le": floatToGoString(bound)}
-            family.add_sample(f"{family.name}_bucket", labels, float((medians <= bound).sum()))
+            family.add_sample(family.name, labels, float((medians <= bound).sum()))
         return family
 
     def _unit_series(self, units: pl.DataFrame, snapshot: Snapshot) -> Iterator[Metric]:

@@ -6,6 +6,8 @@ from threading import Lock
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from streamprog.serving.progress import Progress
+
 COUNTERS = {
     "readings": "Readings, by what became of them.",
     "alert_events": "Alert events committed, by state.",
@@ -18,6 +20,7 @@ COUNTERS = {
     "commits": "Transactions committed.",
     "commit_duration_seconds": "Time spent committing.",
     "restarts": "Times that the process dropped its clients and state and began again.",
+    "throttled_seconds": "Time for which the quotas of brokers have held the process back.",
     "units_rebuilt": "Units rebuilt from the archive.",
     "messages_archived": "Messages written to the archive.",
     "refits": "Refits, by kind and outcome.",
@@ -29,6 +32,8 @@ GAUGES = {
     "source_lag_messages": "Messages of the [[sources]] that are not yet read.",
     "source_rows_waiting": "Rows from the [[sources]] whose unit has sent no reading yet.",
     "waiting_for_schema_registry": "1 while messages wait for a schema that cannot be fetched.",
+    "progress_timestamp_seconds": "When a task last advanced, or had nothing to do; 0 if never.",
+    "stall_timestamp_seconds": "When the cause that holds a task up was last noted.",
     "broker_up": "1 while the broker answers.",
     "restore_duration_seconds": "Time that the latest restore of state took.",
     "last_commit_timestamp_seconds": "When the latest transaction was committed.",
@@ -37,7 +42,7 @@ GAUGES = {
     "archive_lag_messages": "Messages of a partition that are not yet archived.",
     "refit_interval_seconds": "The time between scheduled refits.",
     "refit_duration_seconds": "Time that the latest refit took.",
-    "last_refit_timestamp_seconds": "When a refit last reached a decision.",
+    "last_refit_timestamp_seconds": "When a refit last reached a decision, or the job started.",
     "model_promoted_timestamp_seconds": "When the model in use was promoted.",
     "promotion_suspended": "1 while a rollback holds automatic promotion back.",
     "model_drifting": "1 from a detection of drift until the next promotion.",
@@ -56,6 +61,7 @@ class ProcessMetrics(Collector):
 
     def __init__(self, fleet: str) -> None:
         self.fleet = fleet
+        self.progress = Progress()
         self._lock = Lock()
         self._values: dict[str, dict[Labels, float]] = {name: {} for name in COUNTERS | GAUGES}
 
@@ -80,6 +86,11 @@ class ProcessMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         with self._lock:
             values = {name: dict(series) for name, series in self._values.items() if series}
+        for task, partition, advanced, cause, noted in self.progress.reports():
+            key = _key({"task": task} | ({} if partition is None else {"partition": partition}))
+            values.setdefault("progress_timestamp_seconds", {})[key] = advanced
+            if cause:
+                values.setdefault("stall_timestamp_seconds", {})[*key, ("cause", cause)] = noted
         for name, series in values.items():
             kind, suffix = ("counter", "_total") if name in COUNTERS else ("gauge", "")
             family = Metric(f"streamprog_{name}", COUNTERS.get(name) or GAUGES[name], kind)

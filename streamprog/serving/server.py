@@ -13,6 +13,7 @@ import uvicorn
 from streamprog.errors import InputError
 from streamprog.formats.config.http_options import HttpOptions, Role, port_key
 from streamprog.serving.app import build_app
+from streamprog.serving.connections import MOST_CONNECTIONS, BoundedConnection
 from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.view import FleetView
 
@@ -41,7 +42,9 @@ class Server:
         config = uvicorn.Config(
             app,
             loop="asyncio",
-            http="h11",
+            http=BoundedConnection,
+            # This many are accepted at once, before any can be counted.
+            backlog=MOST_CONNECTIONS // 2,
             ws="none",
             lifespan="off",
             log_config=None,

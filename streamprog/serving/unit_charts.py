@@ -8,7 +8,7 @@ import polars as pl
 
 from streamprog.engine.fleet import Fleet
 from streamprog.models.rul.rul import Rul
-from streamprog.serving.unit_timeline import UnitTimeline, timeline_of
+from streamprog.serving.unit_timeline import AS_READ, UnitTimeline, timeline_of
 from streamprog.serving.view import FleetView, UnitHistory
 
 _POINTS = 160
@@ -56,12 +56,13 @@ def _thresholds(view: FleetView, estimate: dict[str, Any]) -> dict[str, float | 
 def _channel(
     name: str, threshold: float | None, past: UnitTimeline, forecast: pl.DataFrame | None
 ) -> dict[str, Any]:
-    readings = past.readings.select("age", name).drop_nulls() if name in past.readings else None
+    column = name + AS_READ
+    readings = past.readings.select("age", column).drop_nulls() if column in past.readings else None
     ahead = None if forecast is None else forecast.filter(channel=name)
     return {
         "name": name,
         "threshold": threshold,
-        "readings": _lists(readings, age="age", value=name),
+        "readings": _lists(readings, age="age", value=column),
         "level": _lists(past.levels.filter(channel=name), age="age", value="level"),
         "forecast": _lists(ahead, age="age", **_BAND),
     }

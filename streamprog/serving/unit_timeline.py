@@ -13,6 +13,8 @@ from streamprog.serving.listing import iso
 from streamprog.serving.snapshot import COLUMNS, Alert
 from streamprog.serving.view import UnitHistory
 
+AS_READ = " as read"
+"""Follows a signal's name, which may also be that of a column of ours."""
 _POINTS = 800
 _STOPS = 60
 _EVENTS = 200
@@ -94,14 +96,13 @@ def _as_read(
     )
     # Of several values at one time the first counts, as in the engine.
     firsts = values.group_by("time").agg(pl.all().drop_nulls().first())
-    return estimates.select("time", "age").join(firsts, on="time", suffix=" as read").drop("time")
+    firsts = firsts.select("time", pl.exclude("time").name.suffix(AS_READ))
+    return estimates.select("time", "age").join(firsts, on="time").drop("time")
 
 
 def _events(readings: pl.DataFrame, estimates: pl.DataFrame, lives_missed: int) -> list[Alert]:
     """The events that changed the unit, and so have an estimate: a repeated one has none."""
-    events = readings.with_row_index("row").select(
-        pl.col("row").cast(pl.Int64), "event", "timestamp", stated="time"
-    )
+    events = readings.select("event", "timestamp", stated="time", row=pl.int_range(pl.len()))
     return (
         events.drop_nulls("event")
         .join(estimates.select("row", "life", "age", "time"), on="row", maintain_order="left")

@@ -1,5 +1,6 @@
 import re
 import subprocess
+import tomllib
 
 import pytest
 import typer.main
@@ -33,7 +34,7 @@ def exported():
         names = re.findall(r"^# TYPE (streamprog_\w+)", fetch(f"{served.url}/metrics").text, re.M)
     names += [f"streamprog_{name}_total" for name in COUNTERS]
     names += [f"streamprog_{name}" for name in GAUGES]
-    return {name.replace("fleet_rul", "fleet_rul_bucket") for name in names}
+    return set(names)
 
 
 def test_promtool_accepts_the_config_and_the_rules_pass_their_tests():
@@ -87,6 +88,9 @@ def test_the_deployments_configs_load():
     service = shipped("compose.yaml")["services"]["worker"]
     config = load_config(DEPLOY / service["volumes"][1].split(":")[0], service["environment"])
     assert config.kafka.bootstrap_servers == ("kafka:19092",)
+    jobs = shipped("prometheus/prometheus.yml")["scrape_configs"]
+    targets = [name for job in jobs for c in job.get("static_configs", ()) for name in c["targets"]]
+    assert {target.split(":")[0] for target in targets} <= {*config.http.allowed_hosts}
     assert load_config(DEPLOY / "kubernetes/config.toml").archive
 
 
@@ -94,3 +98,25 @@ def test_compose_publishes_on_loopback_only():
     services = shipped("compose.yaml")["services"].values()
     ports = [port for service in services for port in service.get("ports", ())]
     assert {port.split(":")[0] for port in ports} == {"127.0.0.1"}
+
+
+def test_the_operator_gets_the_same_rules():
+    resource = shipped("kubernetes/prometheus-rule.yaml")
+    assert resource["spec"] == shipped("prometheus/rules.yml"), "run `make prometheus-rule`"
+    assert resource["metadata"] == shipped("kubernetes/pod-monitor.yaml")["metadata"]
+
+
+def test_no_rule_mixes_the_fleets_of_two_namespaces():
+    groupings = re.findall(r"(?:by|on) \((.*?)\)", (DEPLOY / "prometheus/rules.yml").read_text())
+    assert [labels for labels in groupings if "namespace" not in labels] == []
+
+
+def test_the_image_is_built_from_files_and_extras_that_exist():
+    text = (DEPLOY / "Dockerfile").read_text()
+    copied = {
+        name for line in re.findall(r"^COPY ([^-].*) \S+$", text, re.M) for name in line.split()
+    }
+    assert copied == set(re.findall(r"!(.+)", (DEPLOY / "Dockerfile.dockerignore").read_text()))
+    project = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]
+    extras = {name for names in re.findall(r"EXTRAS=(\S+)", text) for name in names.split(",")}
+    assert "confluent" in extras <= project["optional-dependencies"].keys()

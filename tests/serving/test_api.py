@@ -120,6 +120,28 @@ def test_the_charts_show_the_present_life_and_the_events_of_all():
     assert sorted(events) == [("firing", 7), ("replaced", 9), ("resolved", 9)]
 
 
+@pytest.mark.parametrize("name", ["row", "age", "life", "level", "stated"])
+def test_a_value_may_have_the_name_of_a_column_of_ours(name):
+    for signal in ("y", name):
+        with Served(UNIT_A_MODEL | {"signals": [signal]}) as served:
+            served.feed(wear("a", 2).with_columns(pl.col("y").alias(name)))
+            (channel,) = served.api("history", name="a").json()["channels"]
+        assert channel["readings"] == {"age": [0, 1, 2], "value": [0, 1, 2]}
+
+
+def test_a_search_needs_every_word_however_they_overlap():
+    with Served(labels=["depot"]) as served:
+        served.feed(wear("Pump-12", 1, depot="North"), wear("pump-21", 1, depot="south"))
+        searches = {
+            "pump ump u 12 pump": 1,
+            "PUMP th": 2,
+            "12 south": 0,
+            "12north": 0,
+            "1 " * 499: 2,
+        }
+        assert {s: served.api("units", search=s).json()["total"] for s in searches} == searches
+
+
 def test_a_long_history_is_thinned_and_keeps_its_ends():
     with Served(UNIT_A_MODEL | {"threshold": 1e5}) as served:
         served.feed(wear("a", 20_000))

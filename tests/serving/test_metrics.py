@@ -45,6 +45,15 @@ def test_the_cap_keeps_the_most_urgent_and_every_unit_with_an_alert():
         assert shown == [2, 3, 3]
 
 
+def test_alerting_units_have_a_cap_too_and_those_beyond_it_are_counted():
+    with Served(http={"max_units": 1, "max_alerting_units": 2}) as served:
+        served.feed(wear("calm", 1), wear("worst", 9), *(wear(f"u{n}", 8) for n in range(5)))
+        assert len(served.series("unit_alert", "unit")) == 3
+        assert "worst" in served.series("unit_level", "unit")
+        assert served.total("units_alerting_omitted") == 3
+        assert "histogram" not in fetch(f"{served.url}/metrics").text
+
+
 def test_old_series_are_not_served_for_ever():
     """Retire a, move b to another worker, and leave c silent."""
     with Served() as old, Served() as new:
@@ -122,5 +131,6 @@ def test_promtool_accepts_every_metric_and_names_come_back_whole():
 
 def test_label_names_are_valid_and_distinct():
     columns = ["trainId", "train id", "__name__", "2nd", "車両", "job"]
+    assert label_names(["container"]) == {"container": "label_container"}
     wanted = ["train_id", "label_train_id", "name", "label_2nd", "label_", "label_job"]
     assert list(label_names(columns).values()) == wanted

@@ -1,9 +1,14 @@
 import socket
+import time
+from contextlib import ExitStack, suppress
 
 import pytest
+from starlette.datastructures import Headers
 
 from streamprog.errors import InputError
 from streamprog.formats.config.http_options import HttpOptions
+from streamprog.serving import connections
+from streamprog.serving.guard import Guard
 from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.server import Server
 from streamprog.validation import validated
@@ -72,6 +77,41 @@ def test_a_loopback_server_answers_only_to_its_own_names():
         for path in DATA:
             found = {n: fetch(served.url + path, headers={"Host": n}).status for n in names}
             assert found == names
+
+
+def test_a_server_on_any_address_checks_the_host_once_names_are_listed():
+    for hosts, expected in (((), None), (("serve",), 403)):
+        guard = Guard(None, HttpOptions(allowed_hosts=hosts), private=False)
+        assert guard._refusal(Headers({"host": "serve:9308"})) is None
+        refusal = guard._refusal(Headers({"host": "other.example"}))
+        assert (refusal and refusal.status_code) == expected
+
+
+def is_closed(client):
+    with suppress(ConnectionResetError):
+        return client.recv(1) == b""
+    return True
+
+
+def test_idle_connections_give_way_to_a_probe(monkeypatch):
+    monkeypatch.setattr(connections, "MOST_CONNECTIONS", 8)
+    monkeypatch.setattr(connections, "_PATIENCE_SECONDS", 1000)
+    with Server(HttpOptions(port=0)) as server, ExitStack() as stack:
+        address = ("127.0.0.1", server.port)
+        idle = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(30)]
+        assert fetch(f"{server.url}/healthz").status == 200
+        assert all(map(is_closed, idle[:23]))
+
+
+def test_a_connection_without_a_whole_request_is_closed_and_a_slow_answer_is_not(monkeypatch):
+    monkeypatch.setattr(connections, "_PATIENCE_SECONDS", 0.5)
+    # /metrics asks this in a thread, for longer than the server's patience.
+    with Server(HttpOptions(port=0), ready=lambda: time.sleep(1.5) or True) as server:
+        for sent in (b"", b"GET /healthz HTTP/1.1\r\nHo"):
+            with socket.create_connection(("127.0.0.1", server.port), 60) as client:
+                client.sendall(sent)
+                assert is_closed(client)
+        assert fetch(f"{server.url}/metrics").status == 200
 
 
 def test_nothing_can_be_written_and_only_the_page_can_be_read():

@@ -19,6 +19,7 @@ from pathlib import Path
 import pytest
 
 VERSION = "4.2.0"
+LIBRARIES = ("kafka-python", "confluent-kafka")
 USER, PASSWORD = "worker", "test-only-s3cret"
 LIMITED_USER = "limited"
 """Logs in by PLAIN with the same password, and has only the rights that a test grants."""
@@ -208,6 +209,17 @@ def own_broker():
 def broker(request):
     """The address of a running broker."""
     return os.environ.get("STREAMPROG_TEST_BROKER") or request.getfixturevalue("own_broker").address
+
+
+def use_library(monkeypatch, name):
+    monkeypatch.setenv("STREAMPROG_KAFKA__LIBRARY", name)
+
+
+@pytest.fixture(params=LIBRARIES)
+def library(request, monkeypatch):
+    """Each client library in turn, for every config that is loaded."""
+    use_library(monkeypatch, request.param)
+    return request.param
 
 
 def main():

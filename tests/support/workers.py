@@ -68,6 +68,7 @@ session_timeout_ms = 4000
 heartbeat_interval_ms = 200
 transaction_timeout_ms = 5000
 fetch_max_wait_ms = 50
+request_timeout_ms = 20000
 """
 
 
@@ -105,7 +106,12 @@ class _Running:
         return sum(s.value for s in self.samples(name) if labels.items() <= s.labels.items())
 
     def wait_until_ready(self):
-        wait_for(lambda: self.check() or self.get("/readyz")[0] == 200, "a worker to be ready")
+        def is_ready():
+            self.check()
+            with suppress(ConnectionError, urllib.error.URLError):  # The next check says why.
+                return self.get("/readyz")[0] == 200
+
+        wait_for(is_ready, "a worker to be ready")
         return self
 
 

@@ -1,9 +1,11 @@
 """A config's Kafka cluster: it chooses the client library, and answers questions about topics."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping
+from importlib.util import find_spec
 from typing import TypeVar
 
-from streamprog.consumers.broker.failures import BrokerError
+from streamprog.consumers.broker.failures import BrokerError, Deadline
 from streamprog.consumers.broker.interface import (
     Admin,
     Client,
@@ -13,15 +15,27 @@ from streamprog.consumers.broker.interface import (
     TopicInfo,
 )
 from streamprog.consumers.broker.kafka_python.library import KafkaPython
+from streamprog.consumers.broker.refusals import NO_RIGHT_TO_TOPIC, on_topics, refusal
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 
 Result = TypeVar("Result")
+_SECONDS_BEFORE_RETRY = 0.25
+_TRIES_FOR_A_NEW_TOPIC = 12
 
 
 def library_for(config: Config) -> Library:
     """Every client comes from here."""
-    return KafkaPython(config)
+    if config.kafka.library == "kafka-python":
+        return KafkaPython(config)
+    if not find_spec("confluent_kafka"):
+        raise InputError(
+            f"{config.source} asks for confluent-kafka, which is not installed. Run "
+            "pip install 'streamprog[confluent]', or remove library from [kafka]."
+        )
+    from streamprog.consumers.broker.confluent.library import ConfluentKafka
+
+    return ConfluentKafka(config)
 
 
 class Cluster(Client):
@@ -51,7 +65,17 @@ class Cluster(Client):
     def layouts(self, topics: Iterable[str]) -> dict[str, TopicInfo]:
         """The partition count and id of each of these topics that exists."""
         names = list(topics)
-        return self._ask(lambda admin: admin.describe(names))
+        found = self._ask(lambda admin: admin.describe(names))
+        if nameless := [topic for topic, info in found.items() if not info.topic_id]:
+            raise InputError(
+                f'the broker gives topic "{nameless[0]}" no id, by which streamprog tells when a '
+                "topic is replaced. It needs brokers of version 2.8 or later, and an "
+                "inter.broker.protocol.version of at least 2.8."
+            )
+        return found
+
+    def brokers(self) -> int:
+        return self._ask(lambda admin: admin.brokers())
 
     def layout(self, topic: str) -> TopicInfo:
         if (found := self.layouts([topic]).get(topic)) is None:
@@ -60,7 +84,14 @@ class Cluster(Client):
 
     def topic_settings(self, topics: Iterable[str]) -> dict[str, dict[str, str]]:
         names = list(topics)
-        return self._ask(lambda admin: admin.topic_settings(names))
+        # Some brokers learn of a new topic a moment after the others.
+        for _ in range(_TRIES_FOR_A_NEW_TOPIC):
+            found = self._ask(lambda admin: admin.topic_settings(names))
+            if not (hidden := [topic for topic in names if not found.get(topic)]):
+                return found
+            time.sleep(_SECONDS_BEFORE_RETRY)
+        needs = on_topics("DescribeConfigs", hidden[:1])
+        raise refusal("read the topics' settings", NO_RIGHT_TO_TOPIC, "none were shown", needs)
 
     def create(self, topics: Mapping[str, NewTopic]) -> None:
         self._ask(lambda admin: admin.create(topics))
@@ -75,10 +106,15 @@ class Cluster(Client):
         return self._ask(lambda admin: admin.offsets(topic, numbers, "end"))
 
     def _ask(self, question: Callable[[Admin], Result]) -> Result:
-        if self._admin is None:
-            self._admin = self.library.admin()
-        try:
-            return question(self._admin)
-        except BrokerError:
-            self.close()
-            raise
+        """Outlasts the loss of one broker, which must not cost a worker its state and its group."""
+        deadline = Deadline(1.5 * self.timeout)
+        while True:
+            if self._admin is None:
+                self._admin = self.library.admin()
+            try:
+                return question(self._admin)
+            except BrokerError:
+                self.close()
+                if not deadline.left:
+                    raise
+            time.sleep(_SECONDS_BEFORE_RETRY)

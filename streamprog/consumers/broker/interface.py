@@ -35,7 +35,8 @@ class Received(Protocol):
 class TopicInfo(NamedTuple):
     partitions: int
     topic_id: str
-    """Changes when a topic is deleted and made again."""
+    """Changes when a topic is deleted and made again. Empty if the broker gives none."""
+    copies: int = 1
 
 
 class NewTopic(NamedTuple):
@@ -61,11 +62,16 @@ class Client(ABC):
 
 class Admin(Client):
     @abstractmethod
+    def brokers(self) -> int:
+        """How many are running."""
+
+    @abstractmethod
     def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
         """Those of the topics that exist."""
 
     @abstractmethod
-    def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]: ...
+    def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
+        """Empty for a topic whose settings the broker will not show."""
 
     @abstractmethod
     def offsets(

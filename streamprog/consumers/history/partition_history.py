@@ -12,7 +12,7 @@ from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import IMPORT_NAME, Archive, refuse_gaps
 from streamprog.formats.stored.archive_options import ArchiveOptions
-from streamprog.readings.frame import CONTROL, OFFSET, REPEATS_AFTER
+from streamprog.readings.frame import CONTROL, MAX_NAME_BYTES, OFFSET, REPEATS_AFTER
 from streamprog.readings.order import IMPORT, REBUILD, FindLate, imports_in, in_effect, joined
 
 _ROWS_AT_ONCE = 250_000
@@ -35,7 +35,7 @@ def open_archive(config: Config, cluster: Cluster) -> Archive:
 def request_of(message: dict[str, object]) -> tuple[str | None, str] | None:
     """A control message as the archive's `unit` and CONTROL; None if it makes no sense."""
     match message:
-        case {"control": "rebuild", "unit": str(unit)}:
+        case {"control": "rebuild", "unit": str(unit)} if 0 < len(unit.encode()) <= MAX_NAME_BYTES:
             return unit, REBUILD
         case {"control": "import", "id": str(identity)} if IMPORT_NAME.fullmatch(identity):
             return None, IMPORT + identity

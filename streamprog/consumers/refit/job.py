@@ -16,7 +16,7 @@ from streamprog.consumers.refit.population import archived_readings, stored_live
 from streamprog.consumers.registry.promotion import promote
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.registry.version_log import RefitTrigger, Version, VersionLog
-from streamprog.consumers.stopping import on_stop_signal
+from streamprog.consumers.stopping import on_stop_signal, showing_failure
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.refit.full import full_refit, spec_of
@@ -26,10 +26,12 @@ from streamprog.formats.config.config import Config
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.config.spec import Spec, load_spec
 from streamprog.serving.process_metrics import ProcessMetrics
+from streamprog.serving.progress import Task
 
 log = logging.getLogger(__name__)
 
 Outcome = Literal["promoted", "held", "refused", "skipped", "failed"]
+_TASKS: dict[Kind, Task] = {"quick": "quick_refit", "full": "full_refit"}
 _UNUSED_VERSIONS_KEPT = 100
 _SECONDS_BETWEEN_POLLS = 1.0
 _SECONDS_TO_FINISH = 5.0
@@ -41,6 +43,15 @@ class RefitJob:
         self._registry = Registry(config)
         self.metrics = ProcessMetrics(config.fleet_name or "")
         self.metrics.set("refit_interval_seconds", config.refit.every_seconds)
+        self.metrics.set("last_refit_timestamp_seconds", time.time())
+        self.metrics.set("broker_up", 0)
+        self._failing: set[Kind] = set()
+        self._kinds = [
+            kind for kind in _TASKS if kind == "quick" or config.refit.full_every_seconds
+        ]
+        for kind in self._kinds:
+            self.metrics.add("refits", 0, kind=kind, outcome="failed")
+            self.metrics.progress.waiting(_TASKS[kind], None, "")
         self.ready = False
         if config.refit.full_every_seconds:
             require_archive(config)
@@ -62,11 +73,18 @@ class RefitJob:
 
     def run(self, stopping: Event) -> None:
         """Refit whenever one is due, until `stopping` is set."""
+        with showing_failure(self.metrics.progress, self._config.http, stopping):
+            self._run(stopping)
+
+    def _run(self, stopping: Event) -> None:
         while not stopping.is_set():
             try:
                 self._refit_if_due()
+                for kind in {*self._kinds} - self._failing:
+                    self.metrics.progress.made(_TASKS[kind])
             except BrokerError as error:
                 log.warning("%s. Trying again.", str(error).rstrip("."))
+                self.metrics.progress.all_failed(error)
                 self.ready = False
             self.metrics.set("broker_up", self.ready)
             stopping.wait(_SECONDS_BETWEEN_POLLS if self.ready else 5 * _SECONDS_BETWEEN_POLLS)
@@ -76,13 +94,15 @@ class RefitJob:
         self._connect()
         began, version_log = time.monotonic(), self._registry.version_log
         sequence, in_use = len(version_log.promotions), self._registry.promoted()
+        self.metrics.progress.doing(f"making a {kind} refit")
         decision = self._decide(kind, in_use)
         outcome, explanation = self._act(decision, in_use, sequence)
-        self._finish(kind, outcome)
+        self._finish(kind, outcome, explanation)
         self.metrics.set("refit_duration_seconds", time.monotonic() - began)
         return outcome, explanation
 
     def _connect(self) -> None:
+        self.metrics.progress.doing("reading the models topic")
         if not self.ready:
             with Cluster(self._config) as cluster:
                 ensure_topics(cluster)
@@ -101,7 +121,7 @@ class RefitJob:
             except Exception as error:
                 expected = isinstance(error, InputError | OSError)
                 log.error("the %s refit failed: %s", kind, error, exc_info=not expected)
-                self._finish(kind, "failed")
+                self._finish(kind, "failed", error)
         version_log = self._registry.version_log
         self.metrics.set("promotion_suspended", version_log.suspended)
         self.metrics.set("model_promoted_timestamp_seconds", version_log.promotions[-1].at)
@@ -147,12 +167,16 @@ class RefitJob:
             return "held", f"{decision} But {error}"
         return "promoted", f"{decision} It is promoted."
 
-    def _finish(self, kind: Kind, outcome: Outcome) -> None:
+    def _finish(self, kind: Kind, outcome: Outcome, explanation: object) -> None:
+        if outcome == "failed":
+            self._failing.add(kind)
+            self.metrics.progress.failed(_TASKS[kind], None, explanation)
         done = RefitTrigger(what=kind, version=self._registry.promoted().version)
         self._registry.write(self._registry.record(done))
         self._registry.discard_unused(_UNUSED_VERSIONS_KEPT)
         self.metrics.add("refits", kind=kind, outcome=outcome)
         if outcome != "failed":
+            self._failing.discard(kind)
             self.metrics.set("last_refit_timestamp_seconds", time.time())
 
 

@@ -72,7 +72,7 @@ class OutputConsumer:
                 self.view.metrics.set("broker_up", 1)
             # A poll raises nothing when the broker is down, and this request does.
             if time.monotonic() - checked > _SECONDS_BETWEEN_CHECKS:
-                if self._cluster.layout(cache.followed[0]) != topic:
+                if self._cluster.layout(cache.followed[0]).topic_id != topic.topic_id:
                     raise BrokerError("the fleet's topics were deleted and made again")
                 checked = time.monotonic()
 

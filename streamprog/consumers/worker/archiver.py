@@ -55,6 +55,8 @@ class Archiver:
         end, waited = self._partition.next_offset, time.monotonic() - self._last_write
         lag = end - max(self.reached, 0)
         self._metrics.set("archive_lag_messages", lag, partition=self._partition.number)
+        if not (self._writing or self.failing):
+            self._metrics.progress.made("archive", self._partition.number)
         if (
             self._writing
             or self.reached == end
@@ -72,6 +74,7 @@ class Archiver:
 
     def _flush(self) -> Future[int]:
         start, end = self._start, self._partition.next_offset
+        self._metrics.progress.waiting("archive", self._partition.number, "writing to the archive")
         skipped = list(self._partition.skipped) if self.reached < start else None
         write = partial(self._write, start, end, self._frames, skipped)
         self._start, self._frames, self._rows, self._last_write = end, [], 0, time.monotonic()
@@ -84,6 +87,7 @@ class Archiver:
         # Storage drivers raise exceptions of their own, and none may stop the readings.
         except Exception as error:
             self.failing = True
+            self._metrics.progress.failed("archive", self._partition.number, error)
             place = {"partition": self._partition.number}
             log.warning("cannot write to the archive, and will try again: %s", error, extra=place)
 
@@ -121,4 +125,6 @@ class Archiver:
 
     def _store(self, start: int, end: int, frames: list[pl.DataFrame]) -> None:
         self._archive.write(self._partition.number, start, end, frames)
-        self._metrics.add("messages_archived", sum(map(len, frames)))
+        self._metrics.add(
+            "messages_archived", sum(map(len, frames)), partition=self._partition.number
+        )

@@ -13,8 +13,8 @@ _RENEWALS_WHEN_BEHIND = 1000
 
 
 class CommitPolicy:
-    def __init__(self, interval: float) -> None:
-        self._interval = interval
+    def __init__(self, interval: float, timeout: float) -> None:
+        self._interval, self._timeout = interval, timeout
         self._deadline = time.monotonic() + interval
         # A cautious start: the size of a record is not known until the first commit.
         self._cap = MOST_RECORDS // 8
@@ -41,6 +41,7 @@ class CommitPolicy:
     @contextmanager
     def committing(self, records: Sequence[Record]) -> Iterator[None]:
         """A failure halves the cap, so that too large a transaction cannot fail for ever."""
+        began = time.monotonic()
         try:
             yield
         except Exception:
@@ -48,4 +49,7 @@ class CommitPolicy:
             raise
         size = sum(len(record.value or b"") for record in records)
         fitting = MOST_BYTES * len(records) // max(size, 1)
+        # Under a quota, or on a slow link, it is time and not size that sets the limit.
+        if (seconds := time.monotonic() - began) > self._timeout / 8:
+            fitting = min(fitting, int(len(records) * self._timeout / 8 / seconds))
         self._cap = max(min(2 * self._cap, MOST_RECORDS, fitting), _FEWEST_RECORDS)

@@ -35,6 +35,8 @@ _SECONDS_BEFORE_RETRY = 30.0
 
 # Pending requests are kept in the checkpoint's notes, to survive a restart. Each maps to offsets.
 REBUILDS, IMPORTS = "rebuilds", "imports"
+_MOST_NAMED, _ALL = 500, ""
+"""Requests for more units than this become one for all, under a name that no unit has."""
 
 
 class PartitionManager:
@@ -84,6 +86,7 @@ class PartitionManager:
             partition.paused &= not self._archiver.failing
         waiting = len(self._units_to_rebuild())
         self._metrics.set("units_awaiting_rebuild", waiting, partition=partition.number)
+        self._report_progress(promoted, waiting)
         if waiting and not self._archive:
             self._warn("late", "a late event leaves a unit inexact. An [archive] would mend it.")
 
@@ -92,6 +95,18 @@ class PartitionManager:
         task = self._rebuild.task if self._rebuild else None
         self._drop_rebuild()
         return [*(self._archiver.close() if self._archiver else []), *filter(None, [task])]
+
+    def _report_progress(self, promoted: Model, waiting: int) -> None:
+        progress, partition = self._metrics.progress, self._partition
+        outdated = promoted.version != partition.fleet.model.version
+        if not (outdated or (self._archive and (waiting or partition.notes.get(IMPORTS)))):
+            progress.made("rebuild", partition.number)
+        elif self._is_replaying():
+            progress.waiting("rebuild", partition.number, "replaying the archive")
+        else:
+            progress.waiting(
+                "rebuild", partition.number, "waiting for the archive, or for its turn"
+            )
 
     def _is_replaying(self) -> bool:
         return bool(self._rebuild and self._rebuild.task)
@@ -120,7 +135,9 @@ class PartitionManager:
             partition.reject(offset, "control", reason, None, json.dumps(message).encode())
             partition.tally["messages_rejected", "control"] += 1
         elif (unit := request[0]) is not None:
-            partition.notes.setdefault(REBUILDS, {})[unit] = offset
+            requests = partition.notes.setdefault(REBUILDS, {})
+            # The checkpoint must fit in one record, and a sound unit is rebuilt as it was.
+            requests[unit if unit in requests or len(requests) < _MOST_NAMED else _ALL] = offset
         else:
             partition.notes.setdefault(IMPORTS, {})[request[1].removeprefix(IMPORT)] = offset
             # Until the import is done, later readings would lack their past and raise false alerts.
@@ -156,8 +173,11 @@ class PartitionManager:
 
     def _units_to_rebuild(self) -> set[str]:
         partition = self._partition
-        units = {*partition.fleet.marked(), *partition.notes.get(REBUILDS, ()), *self._still_marked}
-        return set(partition.fleet.with_peers(units)) if units else units
+        fleet, asked = partition.fleet, {*partition.notes.get(REBUILDS, ())}
+        if _ALL in asked:
+            asked = {*asked, *fleet.units, *fleet.retired()} - {_ALL}
+        units = {*fleet.marked(), *asked, *self._still_marked}
+        return set(fleet.with_peers(units)) if units else units
 
     def _advance(self, archive: Archive, archived: int, promoted: Model) -> None:
         if (rebuild := self._rebuild) is None:
@@ -192,6 +212,7 @@ class PartitionManager:
         partition.emit(alerts, sorted(rebuild.lives, key=lambda life: life.life))
         for key in _lives_undone(before, rebuild.lives):
             partition.send(Record(self._topics.lives, key, None, partition.number))
+        self._metrics.progress.made("rebuild", partition.number)
         partition.tally["units_rebuilt", ""] += len(rebuild.first_seen)
         log.info("rebuilt", extra={"partition": partition.number, "units": len(rebuild.first_seen)})
 
@@ -215,6 +236,8 @@ class PartitionManager:
         log.info("answering from version %s", swap.version, extra=place)
 
     def _warn(self, kind: str, message: str) -> None:
+        if kind != "late":
+            self._metrics.progress.failed("rebuild", self._partition.number, message)
         self._throttle.warn(kind, message, partition=self._partition.number)
 
 

@@ -8,13 +8,14 @@ from threading import Event
 from uuid import uuid4
 
 from streamprog.consumers.broker.cluster import Cluster
-from streamprog.consumers.broker.failures import BrokerError
+from streamprog.consumers.broker.failures import BrokerError, quota_waits
 from streamprog.consumers.broker.interface import Received, Record
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics, refuse_other_partition_count
 from streamprog.consumers.history.stored import StateReader
 from streamprog.consumers.logs import Throttle
 from streamprog.consumers.worker.commit_policy import CommitPolicy
+from streamprog.consumers.worker.lag import LagWatch
 from streamprog.consumers.worker.partition import Outgoing, Partition
 from streamprog.consumers.worker.record_processor import RecordProcessor, batches
 from streamprog.consumers.worker.refit_hooks import RefitHooks
@@ -28,6 +29,7 @@ from streamprog.serving.view import FleetView
 log = logging.getLogger(__name__)
 _LONGEST_POLL_SECONDS = 0.25
 _SECONDS_BEFORE_RETRY = 2.0
+_RESTORING = "restoring its states, which an open transaction on the state topic holds up"
 
 
 @dataclass
@@ -50,6 +52,7 @@ class Session:
         """`clients` closes what the session opens."""
         self._context, self._cluster = context, cluster
         self._hooks, self._view, self._policy = context.hooks, context.view, context.commit_policy
+        self._progress = self._view.metrics.progress
         self._layout = ensure_topics(cluster)
         output, topics = context.config.make_output(), cluster.topics._asdict()
         self._encoders = {
@@ -62,6 +65,8 @@ class Session:
         self._hooks.connected(self._view.metrics)
         self._split_units = clients.enter_context(closing(SplitUnitDetector(cluster)))
         self._member = clients.enter_context(cluster.join())
+        lags = LagWatch(context.config, self._member, self._view.metrics)
+        self._lags = clients.enter_context(closing(lags))
         self._processor = RecordProcessor(context.config)
         self._restorer = Restorer(
             context.config, cluster, self._layout, self._hooks, context.accept_gap
@@ -92,12 +97,14 @@ class Session:
         self._commit()
 
     def _consume(self) -> None:
+        self._progress.doing("reading and applying messages")
         seconds = 0.0 if self._restoring else min(self._policy.seconds_left, _LONGEST_POLL_SECONDS)
         polled = self._member.poll(seconds, self._policy.messages_at_once)
         if assignment := self._member.take_assignment():
             numbers, missed_none = assignment
             log.info("joined the group", extra={"partitions": sorted(numbers)})
             self._check_topic()
+            self._progress.keep_only(numbers)
             self._assign(numbers, keep=missed_none)
         for number, records in polled.items():
             self._apply(self._partitions[number], records)
@@ -130,6 +137,7 @@ class Session:
 
     def _wait_for_registry(self, number: int | None, error: RegistryDown) -> None:
         self._retry_at[number] = time.monotonic() + _SECONDS_BEFORE_RETRY
+        self._progress.failed("sources" if number is None else "readings", number or 0, error)
         self._throttle.warn("registry", f"{error}. Waiting for it.", partition=number)
 
     def _is_waiting(self, number: int | None) -> bool:
@@ -166,15 +174,19 @@ class Session:
             self._relay = None
             self._retry_at.pop(None, None)
         if wanted := numbers - self._partitions.keys():
+            for number in wanted:
+                self._progress.waiting("readings", number, _RESTORING)
             self._restore_began = time.monotonic()
             self._restoring = StateReader(self._cluster, sorted(wanted))
 
     def _restore(self) -> None:
         if self._restoring is None or self._member.identity is None:
             return
+        self._progress.doing("restoring states")
         for number, stored in self._restoring.step(0.05).items():
             partition = self._partitions[number] = self._restorer.restore(number, stored)
             self._view.load(partition.fleet, partition=number, seen=stored.written)
+            self._lags.restored(partition)
             self._hooks.assigned(partition)
             self._sync_pause(partition)
         if not self._restoring.pending:
@@ -198,9 +210,11 @@ class Session:
         refuse_other_partition_count(self._cluster, self._layout.partitions, layout.partitions)
 
     def _commit(self) -> None:
+        self._progress.doing("committing")
         self._policy.begin_interval()
         self._check_topic()
         if self._member.identity is None:
+            self._progress.waiting("worker", None, "waiting for the group to share out partitions")
             return
         if prepared := self._prepare():
             began, topic = time.monotonic(), self._cluster.topics.readings
@@ -223,7 +237,7 @@ class Session:
 
     def _prepare(self) -> dict[Partition, Outgoing]:
         prepared = {}
-        behind = any(self._lag(partition) for partition in self._partitions.values())
+        behind = any(self._lags.lag(partition) for partition in self._partitions.values())
         renewals = self._policy.renewals(behind) // max(len(self._partitions), 1) + 1
         for number, partition in self._partitions.items():
             # Markers and aborted records are never polled, and must not count as lag or a gap.
@@ -247,12 +261,10 @@ class Session:
         self._hooks.committed(partition, outgoing.estimates)
 
     def _update_gauges(self) -> None:
-        for number, partition in self._partitions.items():
-            self._view.metrics.set("lag_messages", self._lag(partition), partition=number)
+        self._progress.made("worker")
+        self._lags.committed(self._partitions)
+        self._view.metrics.set("throttled_seconds", quota_waits.seconds)
         if self._partitions and not self._restoring:
             self._split_units.check(self._partitions)
         self._view.metrics.set("waiting_for_schema_registry", bool(self._retry_at))
         self._view.metrics.set("units_split", len(self._split_units) if self._partitions else 0)
-
-    def _lag(self, partition: Partition) -> int:
-        return max((self._member.end(partition.number) or 0) - partition.next_offset, 0)

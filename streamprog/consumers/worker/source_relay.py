@@ -67,6 +67,7 @@ class SourceRelay(Client):
         self._assigned: set[tuple[str, int]] = set()
         self._is_loaded, self._checked_at = False, -math.inf
         self._throttle = Throttle(log)
+        metrics.progress.waiting("sources", 0, "reading the units topic")
         with ExitStack() as clients:
             self._units = clients.enter_context(Reader(cluster, skip_expired=True))
             self._units.follow(cluster.topics.units)
@@ -91,6 +92,8 @@ class SourceRelay(Client):
             self._check_sources()
         records = self._consumer.poll(0, _RECORDS_AT_ONCE) if self._assigned else []
         self._relay(records)
+        if records:
+            self._metrics.progress.made("sources", 0)
         return bool(records)
 
     def _follow_units(self) -> list[str]:
@@ -152,6 +155,10 @@ class SourceRelay(Client):
         if places != self._assigned:
             self._assigned = places
             self._seek()
+        if lag:
+            self._metrics.progress.waiting("sources", 0, "Kafka delivers no more of the sources")
+        else:
+            self._metrics.progress.made("sources", 0)
         self._metrics.set("source_lag_messages", lag)
         self._metrics.set("source_rows_waiting", sum(map(len, self._waiting.values())))
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
+from streamprog.consumers.stopping import showing_failure
 from streamprog.consumers.worker.commit_policy import CommitPolicy
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.session import Context, Session
@@ -31,12 +32,16 @@ class Worker:
             feed.decoder(hooks.file_model)
         config.make_output()
         view = FleetView(config.make_fleet(hooks.file_model), config.http)
-        commit_policy = CommitPolicy(config.kafka.commit_interval_seconds)
+        commit_policy = CommitPolicy(
+            config.kafka.commit_interval_seconds,
+            self._cluster.settings["transaction_timeout_ms"] / 1000,
+        )
         self._context = Context(config, hooks, view, accept_gap, commit_policy)
         self._server = Server(config.http, view, ready=self.is_ready, healthy=self.is_healthy)
         self.url = self._server.url
         self._metrics = view.metrics
         self._metrics.set("broker_up", 0)
+        self._metrics.progress.waiting("worker", None, "starting")
         for counter in ("messages", "messages_lost", "commits", "restarts"):
             self._metrics.add(counter, 0)
 
@@ -55,7 +60,12 @@ class Worker:
     def run(self) -> None:
         """Raises InputError for a fault that only a person can fix."""
         context, wait = self._context, 0.0
-        with self._server, closing(context.hooks):
+        http, progress = context.config.http, self._metrics.progress
+        with (
+            self._server,
+            showing_failure(progress, http, context.stopping),
+            closing(context.hooks),
+        ):
             kafka = context.config.kafka
             log.info("started", extra={"topic": kafka.topic, "group": kafka.group, "url": self.url})
             if context.config.sources and not context.config.archive:
@@ -71,12 +81,14 @@ class Worker:
                     worked = time.monotonic() - began > 2 * self._cluster.timeout
                     wait = min(max(0 if worked else 2 * wait, _SHORTEST_WAIT), _LONGEST_WAIT)
                     self._metrics.add("restarts")
+                    self._metrics.set("broker_up", 0)
+                    progress.all_failed(error)
                     log.warning("%s. Trying again from the last commit.", str(error).rstrip("."))
         log.info("stopped")
 
     def _run_session(self) -> None:
         with self._cluster, ExitStack() as clients:
-            self._metrics.set("broker_up", 0)
+            self._metrics.progress.doing("connecting to Kafka")
             session = Session(self._context, self._cluster, clients)
             self._metrics.set("broker_up", 1)
             session.run()

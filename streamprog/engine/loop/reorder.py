@@ -12,6 +12,8 @@ from streamprog.engine.state.store import UnitStore
 
 MOST_WAITING = 1000
 """A unit's window holds no more readings, and none is overtaken by more."""
+_MOST_NUMBERS = 30_000
+"""Nor more numbers: at up to 26 bytes each, they leave a state within Kafka's usual 1 MB."""
 _TIME, _TIMESTAMP = ENTRY.reading + READING.time, ENTRY.reading + READING.timestamp
 
 Entry = list[float]
@@ -44,7 +46,8 @@ def _reading(waiting: list[Entry], arrival: Entry, reach: float) -> list[Entry]:
     waiting.insert(bisect_right(waiting, _time(arrival), key=_time), arrival)
     waiting[-1][-1] += waiting[-1] is not arrival
     ripe = bisect_right(waiting, _time(arrival) - reach, key=_time)
-    leaving = _take(waiting, max(ripe, len(waiting) - MOST_WAITING))
+    room = min(MOST_WAITING, _MOST_NUMBERS // len(arrival))
+    leaving = _take(waiting, max(ripe, len(waiting) - room))
     if waiting and waiting[-1][-1] > MOST_WAITING:
         # Its time is absurd, and it would wait for ever: let the clock's rules deal with it.
         leaving.append(waiting.pop())

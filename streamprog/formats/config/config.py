@@ -30,7 +30,13 @@ from streamprog.readings.frame import Origin
 from streamprog.validation import Schema, validated
 
 FORMAT = 1
-_CLIENT_FILES = ("ssl_cafile", "ssl_certfile", "ssl_keyfile", "ssl_crlfile")
+_CLIENT_FILES = (
+    "ssl_cafile",
+    "ssl_certfile",
+    "ssl_keyfile",
+    "ssl_crlfile",
+    "sasl_oauth_token_file",
+)
 
 
 class Config(Schema):

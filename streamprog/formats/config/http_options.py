@@ -22,9 +22,14 @@ class HttpOptions(Schema):
     token: SecretStr | None = None
     """When set, /metrics and the API need `Authorization: Bearer TOKEN`."""
     allowed_hosts: tuple[str, ...] = ()
-    """Names besides localhost under which a proxy may reach a loopback server with no token."""
+    """Names besides localhost that a server with no token answers to. With none, one that is not
+    on loopback answers to any."""
     max_units: int = Field(1000, ge=0)
     """How many of the most urgent units get series of their own."""
+    max_alerting_units: int = Field(2000, ge=0)
+    """How many more get them because an alert is firing."""
+    seconds_before_exit: float = Field(0.0, ge=0, le=240)
+    """How long /metrics shows an error that ends a worker or the refit job."""
     silent_after: float = Field(3600.0, gt=0)
     """The seconds without a reading after which a running unit counts as silent."""
     clock_unit: str | None = Field(None, max_length=24)

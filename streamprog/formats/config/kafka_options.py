@@ -43,6 +43,7 @@ class KafkaOptions(Schema):
     start: Literal["earliest", "latest"] = "earliest"
     commit_interval_seconds: Annotated[float, Field(gt=0, le=60)] = 1.0
     remember_retired_seconds: Annotated[float, Field(ge=0)] = 30 * 86400.0
+    library: Literal["kafka-python", "confluent-kafka"] = "kafka-python"
     client: dict[str, Any] = Field(default={}, repr=False)
 
     @property

@@ -17,9 +17,15 @@ from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.errors import InputError
+from tests.support.broker import use_library
 from tests.support.workers import QUICK_CLIENT, Deployment, reading, wait_for
 
 pytestmark = pytest.mark.xdist_group("broker")
+
+
+@pytest.fixture(autouse=True)
+def _kafka_python(monkeypatch):
+    use_library(monkeypatch, "kafka-python")
 
 
 @pytest.fixture

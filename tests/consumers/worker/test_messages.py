@@ -10,8 +10,10 @@ import pytest
 
 from streamprog.consumers.broker.producer import Producer, own_message
 from streamprog.consumers.broker.topics import ensure_topics
+from streamprog.consumers.worker import partition_manager
 from streamprog.formats.messages import schemas
 from streamprog.formats.messages.records import read_estimates, read_life
+from tests.support.refits import ARCHIVE, Refitted
 from tests.support.workers import Deployment, reading, wait_for
 
 pytestmark = pytest.mark.xdist_group("broker")
@@ -156,3 +158,24 @@ def test_a_retired_unit_vanishes_stays_gone_and_is_forgotten_in_time(broker, tmp
         monkeypatch.setenv("STREAMPROG_KAFKA__REMEMBER_RETIRED_SECONDS", "0")
         deployment.start()
         wait_for(lambda: list(deployment.stored()[0].records) == ["b"], "a to be forgotten")
+
+
+def test_requests_for_rebuilds_cannot_overflow_the_checkpoint(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(partition_manager, "_MOST_NAMED", 3)
+    with Refitted(tmp_path, broker, settings=ARCHIVE, partitions=1, interval=1) as deployment:
+        units = [f"u{number}" for number in range(8)]
+        deployment.send(*(reading(unit, time, time) for unit in units for time in (0, 2, 1)))
+        names = [*(f"{number}{'x' * 60_000}" for number in range(20)), *units]
+        requests = [{"control": "rebuild", "unit": name} for name in names]
+        with Producer(deployment.cluster) as producer:
+            producer.send(own_message(deployment.topics.readings, request) for request in requests)
+        deployment.start()
+        deployment.wait_until_idle()
+        assert [record["kind"] for record in deployment.rejected()] == ["control"] * 20
+        assert [found["readings"] for found in deployment.estimates().values()] == [3] * 8
+        saved = [
+            json.loads(r.value)
+            for r in deployment.records(deployment.topics.state)
+            if r.key == b"checkpoint"
+        ]
+        assert max(len(one["notes"].get("rebuilds", ())) for one in saved) <= 4

@@ -8,6 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from streamprog import Fleet, InputError, StreamprogWarning
+from streamprog.engine.model import Model
+from streamprog.formats.stored.state_record import encode_states
 from tests.support.unit_a import (
     READINGS,
     RUL,
@@ -19,6 +21,7 @@ from tests.support.unit_a import (
     quantiles,
     two_channel_model,
 )
+from tests.support.workers import UNIT_A_MODEL
 
 
 def test_estimates_have_the_promised_columns():
@@ -233,3 +236,16 @@ def test_one_time_may_serve_many_units_and_a_pandas_row_is_a_reading():
     fleet.update(["a", "b"], 1.0, {"y": [1, 2]})
     fleet.update("c", 1.0, pd.Series({"y": 3.0}))
     assert fleet.estimates().select("time", "level").rows() == [(1, 1), (1, 2), (1, 3)]
+
+
+def test_a_full_reorder_window_of_many_signals_fits_in_a_kafka_record():
+    signals = [f"s{number}" for number in range(64)]
+    stage = {"fuse": "mean", "fusion": {"centre": [0.0] * 64, "precision": np.eye(64).tolist()}}
+    fleet = Fleet(Model(UNIT_A_MODEL | {"signals": signals, "stage": stage}), reorder_window=1e9)
+    values = -np.random.default_rng(0).random((1200, 64)) * 1e-30
+    fleet.apply(
+        pl.DataFrame(values, signals).with_columns(unit=pl.lit("a"), time=pl.int_range(1200))
+    )
+    (record,) = encode_states(fleet.export())
+    assert len(record) < 900_000
+    assert fleet.estimates(details=True).select(pl.col("readings") + pl.col("held")).item() == 1200

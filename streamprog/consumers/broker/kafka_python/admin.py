@@ -10,6 +10,13 @@ from kafka.admin import ConfigResource, OffsetSpec
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import Admin, NewTopic, TopicInfo
 from streamprog.consumers.broker.kafka_python.errors import call
+from streamprog.consumers.broker.refusals import (
+    TOPIC_EXISTS,
+    UNKNOWN_TOPIC,
+    on_topics,
+    refusal,
+    refusal_to_create,
+)
 
 Result = TypeVar("Result")
 
@@ -22,18 +29,20 @@ class PythonAdmin(Admin):
         with suppress(BrokerError):
             self._call("close", self._client.close)
 
-    def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
-        def describe() -> dict[str, TopicInfo]:
-            found = {}
-            for topic in self._client.describe_topics(list(topics)):
-                name, error = topic["name"], errors.for_code(topic["error_code"])
-                if error is errors.NoError:
-                    found[name] = TopicInfo(len(topic["partitions"]), str(topic["topic_id"]))
-                elif error is not errors.UnknownTopicOrPartitionError:
-                    raise error(name)
-            return found
+    def brokers(self) -> int:
+        return len(self._call("count the brokers", self._client.describe_cluster)["brokers"])
 
-        return self._call("look up the topics", describe)
+    def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
+        doing, found = "look up the topics", {}
+        for topic in self._call(doing, lambda: self._client.describe_topics(list(topics))):
+            name, code, partitions = topic["name"], topic["error_code"], topic["partitions"]
+            if not code:
+                copies = min((len(one["replica_nodes"]) for one in partitions), default=0)
+                found[name] = TopicInfo(len(partitions), str(topic.get("topic_id") or ""), copies)
+            elif code != UNKNOWN_TOPIC:
+                words = str(errors.for_code(code)(name))
+                raise refusal(doing, code, words, on_topics("Describe", [name]))
+        return found
 
     def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
         resources = [ConfigResource("topic", topic) for topic in topics]
@@ -62,14 +71,13 @@ class PythonAdmin(Admin):
             for topic, (count, copies, given) in topics.items()
         }
 
-        def create() -> None:
-            for topic in self._client.create_topics(request, raise_errors=False)["topics"]:
-                error = errors.for_code(topic["error_code"])
-                if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-                    raise error(f"{topic['name']}: {topic.get('error_message')}")
-            self._client.wait_for_topics(list(request))
-
-        self._call("create the topics", create)
+        doing = "create the topics"
+        answer = self._call(doing, lambda: self._client.create_topics(request, raise_errors=False))
+        for topic in answer["topics"]:
+            if (code := topic["error_code"]) not in (0, TOPIC_EXISTS):
+                words = str(errors.for_code(code)(topic.get("error_message")))
+                raise refusal_to_create(topic["name"], code, words)
+        self._call(doing, lambda: self._client.wait_for_topics(list(request)))
 
     def _call(self, doing: str, work: Callable[[], Result]) -> Result:
         return call(self._timeout, doing, work)

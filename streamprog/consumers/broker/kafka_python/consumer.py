@@ -5,20 +5,11 @@ from contextlib import suppress
 from typing import Any
 
 from kafka import TopicPartition
-from kafka.consumer.fetcher import Fetcher
 
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import Consumer, Place, Received
 from streamprog.consumers.broker.kafka_python.errors import call, translated
-
-
-def _contains_abort_marker(_: object, batch: Any) -> bool:
-    """Guard D: compaction empties old markers, and the client's own method then raises."""
-    marker = next(batch, None) if batch.is_control_batch else None
-    return marker is not None and bool(marker.abort)
-
-
-Fetcher.PartitionRecords._contains_abort_marker = _contains_abort_marker
+from streamprog.consumers.broker.refusals import on_topics
 
 
 def close_consumer(client: Any) -> None:
@@ -29,18 +20,20 @@ def close_consumer(client: Any) -> None:
 class PythonConsumer(Consumer):
     def __init__(self, client: Any) -> None:
         self._client = client
+        self._needs = ""
 
     def close(self) -> None:
         close_consumer(self._client)
 
     def assign(self, starts: Mapping[Place, int]) -> None:
+        self._needs = on_topics("Read", (topic for topic, _ in starts))
         with translated("read"):
             self._client.assign([TopicPartition(*place) for place in starts])
             for place, offset in starts.items():
                 self._client.seek(TopicPartition(*place), offset)
 
     def poll(self, seconds: float, most: int) -> list[Received]:
-        with translated("read"):
+        with translated("read", self._needs):
             batches = self._client.poll(seconds * 1000, most)
         return [record for records in batches.values() for record in records]
 

@@ -9,6 +9,7 @@ from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import Member, Received
 from streamprog.consumers.broker.kafka_python.consumer import close_consumer
 from streamprog.consumers.broker.kafka_python.errors import call, translated
+from streamprog.consumers.broker.refusals import READ_READINGS
 
 _JOINING_POLL_SECONDS = 2.0
 
@@ -32,7 +33,7 @@ class PythonMember(Member, ConsumerRebalanceListener):  # type: ignore[misc]
         close_consumer(self._consumer)
 
     def poll(self, seconds: float, most: int) -> dict[int, list[Received]]:
-        with translated("read the readings"):
+        with translated("read the readings", READ_READINGS):
             if not self._knows_topic:
                 self._learn_partitions()
             batches = self._consumer.poll(seconds * 1000, most) if self._identity else {}

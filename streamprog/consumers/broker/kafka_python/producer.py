@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from kafka import OffsetAndMetadata, TopicPartition
+from kafka import OffsetAndMetadata, TopicPartition, errors
 
-from streamprog.consumers.broker.failures import BrokerError
+from streamprog.consumers.broker.failures import BrokerError, Deadline
 from streamprog.consumers.broker.interface import Place, Record, Sender, TransactionalSender
 from streamprog.consumers.broker.kafka_python.errors import call, translated
+from streamprog.consumers.broker.refusals import READ_READINGS, WRITE_OUTPUTS, on_topics
 
 
 class PythonSender(Sender, TransactionalSender):
@@ -22,7 +23,8 @@ class PythonSender(Sender, TransactionalSender):
             call(5, "close", lambda: self._client.close(timeout=2))
 
     def send(self, records: Iterable[Record], seconds: float) -> list[tuple[int, int]]:
-        with translated("write"):
+        records = list(records)
+        with translated("write", on_topics("Write", (record.topic for record in records))):
             futures = self._deliver(records, seconds)
         return [(future.value.partition, future.value.offset) for future in futures]
 
@@ -31,22 +33,31 @@ class PythonSender(Sender, TransactionalSender):
             self._client.init_transactions()
 
     def write(self, records: Iterable[Record], seconds: float) -> None:
-        with translated("commit"):
+        with translated("commit", WRITE_OUTPUTS):
             self._client.begin_transaction()
             self._deliver(records, seconds)
 
     def commit(self, offsets: Mapping[Place, int], identity: object) -> None:
         positions = {TopicPartition(*p): OffsetAndMetadata(at, "", -1) for p, at in offsets.items()}
-        with translated("commit"):
+        with translated("commit", READ_READINGS):
             self._client.send_offsets_to_transaction(positions, identity)
             self._client.commit_transaction()
 
     def _deliver(self, records: Iterable[Record], seconds: float) -> list[Any]:
         send = self._client.send
         futures = [send(r.topic, r.value, r.key, r.headers, r.partition) for r in records]
-        self._client.flush(seconds)
+        deadline = Deadline(seconds)
+        while not self._flushed(deadline.left):
+            if not deadline.left:
+                raise BrokerError(f"cannot write: the broker gave no answer in {seconds:g} s")
         # Guard A: neither flush nor commit notices a record that was dropped.
         for future in futures:
             if not future.succeeded():
                 future.get(seconds)
         return futures
+
+    def _flushed(self, seconds: float) -> bool:
+        with suppress(errors.KafkaTimeoutError):
+            self._client.flush(max(seconds, 0.001))
+            return True
+        return False

@@ -1,0 +1,1 @@
+"""The broker interface on confluent-kafka, which wraps librdkafka. It is an optional extra."""
