@@ -8,7 +8,7 @@ import typer
 
 from streamprog.cli.console import note, progress
 from streamprog.cli.fit_options import with_fit_options
-from streamprog.cli.options import Data
+from streamprog.cli.options import Data, FailureCost, LifeLimit, PlannedCost, costs_of
 from streamprog.cli.table_options import with_table_options
 from streamprog.errors import InputError
 
@@ -40,6 +40,9 @@ def command(
         float | None,
         typer.Option(metavar="LEAD", help="A longer lead is too early. Default: half the life."),
     ] = None,
+    planned_cost: PlannedCost = None,
+    failure_cost: FailureCost = None,
+    life_limit: LifeLimit = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print everything as JSON.")] = False,
     report: Annotated[Path | None, _file("--report", "Write an HTML page of charts.")] = None,
     output: Annotated[Path | None, _file("--output", "Write every prediction.", "-o")] = None,
@@ -76,11 +79,13 @@ def command(
             config=config,
             alerts=rules,
             early=early,
+            costs=costs_of(planned_cost, failure_cost),
+            life_limit=life_limit,
             progress=step,
             **choices,
             **table,
         )
-    for text in (*result.notes, result.describe(), *result.verdict()):
+    for text in (*result.notes, result.describe(), *result.verdict(), *result.advice()):
         note(text)
     if as_json:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))

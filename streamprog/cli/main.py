@@ -12,7 +12,7 @@ from streamprog.cli.console import note
 from streamprog.errors import InputError, StreamprogWarning
 
 COMMANDS = (
-    "demo", "init", "inspect", "features", "fit", "backtest", "replay",
+    "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan",
     "publish", "run", "refit", "models", "serve", "event", "import", "rebuild", "explain",
 )  # fmt: skip
 """Each has a module whose `command` is a function, or a Typer of subcommands."""

@@ -8,8 +8,13 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from streamprog.errors import InputError
+
 ConfigFile = Annotated[Path, typer.Argument(help="The workers' config.", show_default=False)]
 Data = Annotated[list[Path], typer.Argument(help="Tables of readings, or folders of them.")]
+FailureCost = Annotated[float | None, typer.Option(help="Of a failure, with its replacement.")]
+PlannedCost = Annotated[float | None, typer.Option(help="Of a planned replacement.")]
+LifeLimit = Annotated[float | None, typer.Option(help="The age at which every unit is removed.")]
 MetricsPort = Annotated[
     int | None, typer.Option(min=0, max=65535, help="For /metrics, /healthz and /readyz.")
 ]
@@ -25,6 +30,14 @@ Wait = Annotated[bool, typer.Option("--wait", help="Until the workers have done 
 Command = Callable[..., None]
 Flags = Mapping[str, tuple[Any, str, str]]
 """By keyword: the type, the usage (such as `--signal NAME`), and the help."""
+
+
+def costs_of(planned: float | None, failure: float | None) -> dict[str, float] | None:
+    if planned is None and failure is None:
+        return None
+    if planned is None or failure is None:
+        raise InputError("--planned-cost and --failure-cost go together. Give both.")
+    return {"planned": planned, "failure": failure}
 
 
 def with_flags(

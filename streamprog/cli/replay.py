@@ -45,6 +45,7 @@ def command(
     """Replay a history as a stream, and give each unit's RUL after every reading."""
     from streamprog.cli.replay_server import ReplayServer
     from streamprog.consumers.replay.replay import Replay, set_up
+    from streamprog.formats.atomic import check_outputs
     from streamprog.formats.output import frame_writer
 
     if speed is not None and not 0 < speed < math.inf:
@@ -55,7 +56,7 @@ def command(
     if alerts and not fleet.rules:
         raise InputError("--alerts needs rules: give a --config that has [[alerts]].")
     inputs = [*data, model, config, *table.get("covariates", ()), *table.get("events", ())]
-    _check_outputs([output, alerts, rejected], [*inputs, settings.resolve(settings.model or "-")])
+    check_outputs([output, alerts, rejected], [*inputs, settings.resolve(settings.model or "-")])
     with ExitStack() as serving:
         server = serving.enter_context(ReplayServer(replaying, port)) if serve else None
         with ExitStack() as files, progress("Replaying") as report:
@@ -88,13 +89,3 @@ def command(
         note(f"Replayed {len(fleet):,} units: {counts or 'no readings'}{alerted}.")
         if server:
             server.wait()
-
-
-def _check_outputs(outputs: list[_File], inputs: list[Any]) -> None:
-    from streamprog.formats.atomic import refuse_overwriting
-
-    named = [path.resolve() for path in outputs if path]
-    if len(set(named)) < len(named):
-        raise InputError("two outputs have the same file. Give each its own.")
-    for path in outputs:
-        refuse_overwriting(path, inputs)

@@ -15,6 +15,7 @@ from streamprog.serving.view import FleetView, UnitHistory
 class ReplayServer:
     def __init__(self, replaying: Replay, port: int | None, *, simulated: bool = False) -> None:
         self._fleet, self._playback = replaying.fleet, replaying.playback
+        self._replaying = replaying
         options = replaying.config.http
         if port is not None:
             options = options.model_copy(update={"port": port})
@@ -23,6 +24,7 @@ class ReplayServer:
         )
         self._view.load(self._fleet)
         self._server = Server(options, self._view)
+        self.url = self._server.url
 
     def __enter__(self) -> Self:
         url = self._server.__enter__().url
@@ -33,6 +35,7 @@ class ReplayServer:
         self._server.__exit__(*details)
 
     def update(self, alerts: Sequence[AlertEvent]) -> None:
+        self._view.clock_unit = self._replaying.clock_unit
         new_model = self._view.model is not self._fleet.model
         self._view.update(self._fleet, self._fleet.take_changed(), alerts)
         if new_model:

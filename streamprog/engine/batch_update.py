@@ -90,7 +90,7 @@ class BatchUpdate:
                 if self._alerting.rules:
                     now = UnitEstimates(self._model, trace.snapshots)
                     self._alerts += self._alerting.check(
-                        store, units, now, outcomes[noted], own_labels
+                        store, units, now, outcomes[noted], own_labels, part.entries[noted]
                     )
                 if estimating:
                     self._estimate(trace.snapshots, part.sources[noted], units, own_labels, wanted)

@@ -27,6 +27,8 @@ from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
 from streamprog.engine.model_swap import carry_failures, check_gate_can_change, why_not_adoptable
 from streamprog.engine.one_reading import OneReading
+from streamprog.engine.planning import questions
+from streamprog.engine.planning.prospects import Prospects
 from streamprog.engine.spares import ExpectedFailures, expected_failures
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import HEADER
@@ -45,7 +47,7 @@ class Fleet:
     """Units' states in arrays, updated in constant time a reading. Use one from one thread.
 
     `options` are `horizon`, `origin` and `running_when`, which override the model's, and
-    `reorder_window`, `labels` and `name`.
+    `reorder_window`, `labels`, `name`, `life_limit` and `costs`.
     """
 
     def __init__(
@@ -165,6 +167,36 @@ class Fleet:
         unit_estimates = self._unit_estimates(self._in_service())
         chances = unit_estimates.summary([], [checked_horizon(horizon, self.horizon)]).p_fail[:, 0]
         return expected_failures(chances[unit_estimates.status != FAILED], coverage)
+
+    def plan(self) -> pl.DataFrame:
+        """When to replace each unit, and why. The most urgent come first."""
+        return questions.plan(self.prospects())
+
+    def expected_removals(
+        self, horizon: float | None = None, coverage: float = 0.9, *, days: float | None = None
+    ) -> ExpectedFailures:
+        """Failures and life limits within a horizon or so many `days`, replacements' included."""
+        return questions.expected_removals(self.prospects(), horizon, days, coverage)
+
+    def spares(
+        self,
+        horizon: float | None = None,
+        coverage: float = 0.9,
+        *,
+        months: int | None = None,
+        by: str | None = None,
+    ) -> pl.DataFrame:
+        """The removals in each month or each tenth of a horizon, for each value of a label."""
+        return questions.spares(self.prospects(), horizon, months, by=by, coverage=coverage)
+
+    def prospects(self) -> Prospects:
+        """What the plan and the removals are made from."""
+        store, slots = self._store, self._in_service()
+        columns = [store.names.at(slots), *store.labels[slots].T.tolist()]
+        labels = pl.DataFrame(
+            columns, dict.fromkeys(("unit", *self.labels), pl.String), orient="col"
+        )
+        return Prospects.of(self._unit_estimates(slots), labels, self.options)
 
     def status_counts(self) -> dict[str, int]:
         counts = np.bincount(

@@ -2,13 +2,28 @@
 
 import math
 from numbers import Real
+from typing import Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, field_validator
+from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from streamprog.engine.unit_estimates import DETAIL_COLUMNS, ESTIMATE_COLUMNS
 from streamprog.errors import InputError
 from streamprog.readings.frame import RESERVED_COLUMNS
 from streamprog.validation import Schema
+
+
+class Costs(Schema):
+    """Of a replacement, in any one currency."""
+
+    planned: PositiveFloat
+    failure: PositiveFloat
+    """All that a failure costs, the replacement included."""
+
+    @model_validator(mode="after")
+    def _failure_costs_more(self) -> Self:
+        if self.failure < self.planned:
+            raise ValueError("a failure includes a replacement, so it costs at least as much")
+        return self
 
 
 class FleetOptions(Schema):
@@ -20,6 +35,9 @@ class FleetOptions(Schema):
     labels: tuple[str, ...] = ()
     """Text columns that units carry into their estimates and alerts."""
     name: str | None = None
+    life_limit: PositiveFloat | None = None
+    """The age at which a unit is removed, whatever its condition."""
+    costs: Costs | None = None
 
     @field_validator("labels")
     @classmethod

@@ -129,9 +129,15 @@ class Model:
 
     def new_unit_life(self) -> Rul:
         """The distribution of a new unit's life."""
-        row = self.layout.blanks[0].copy()
+        return self.rul_of(self.new_row())
+
+    def new_row(self, like: Floats | None = None) -> Floats:
+        """The row of a new unit, with the attributes of the row that it is `like`."""
+        row: Floats = self.layout.blanks[0].copy()
         row[self.layout.family] = self.family.initial_state("new unit")
-        return self.rul_of(row)
+        if like is not None:
+            row[self.layout.attributes] = like[self.layout.attributes]
+        return row
 
     def rul_of(self, row: Floats, lag: float = 0.0, covariate_mean: float | None = None) -> Rul:
         """From a unit's `row`, `lag` after its last reading. Every RUL is formed here."""

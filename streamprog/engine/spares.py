@@ -16,10 +16,14 @@ class ExpectedFailures(NamedTuple):
     high: int
 
 
-def expected_failures(p_fail: ArrayLike, coverage: float = 0.9) -> ExpectedFailures:
-    """The mean count and its central interval, taking units to fail independently."""
+def check_coverage(coverage: float) -> None:
     if not 0 < coverage < 1:
         raise InputError(f"the coverage lies between 0 and 1, as in 0.9; got {coverage!r}.")
+
+
+def expected_failures(p_fail: ArrayLike, coverage: float = 0.9) -> ExpectedFailures:
+    """The mean count and its central interval, taking units to fail independently."""
+    check_coverage(coverage)
     chances = np.asarray(p_fail, np.float64)
     chances = chances[chances > _NEGLIGIBLE]
     # The count's distribution is the product of the polynomials (1 - p) + p x, taken in pairs.

@@ -164,9 +164,19 @@ def without_details(estimates: pl.DataFrame, *, calendar: bool, dated: bool) -> 
 def with_dates(frame: pl.DataFrame, *, calendar: bool) -> pl.DataFrame:
     """Turn seconds since 1970 into dates: in `time` too, on a calendar clock."""
     names = [name for name in (*MOMENTS, "time" if calendar else "") if name in frame.columns]
+    return as_dates(frame, *names)
+
+
+def as_dates(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
     microseconds = (pl.col(names) * 1e6).round().cast(pl.Int64, strict=False)
     return frame.with_columns(microseconds.cast(pl.Datetime("us", "UTC"))) if names else frame
 
 
 def _within_the_calendar(seconds: Floats) -> Floats:
     return np.where(seconds <= LAST_SECOND, np.round(seconds), np.nan)
+
+
+def name_order(names: pl.Expr) -> pl.Expr:
+    """A key that sorts as people do: 2 before 10, whatever the case."""
+    padded = names.str.to_lowercase().str.replace_all("[0-9]+", "0" * 19 + "${0}")
+    return padded.str.replace_all("0*([0-9]{20})", "${1}")

@@ -8,8 +8,10 @@ from typing import Any
 import polars as pl
 
 from streamprog.engine.alerts.alert_rule import AlertRule
+from streamprog.engine.fleet_options import Costs, FleetOptions
 from streamprog.errors import InputError
 from streamprog.evaluation.alert_metrics import alert_leads
+from streamprog.evaluation.costs import WatchedLives, policy_costs
 from streamprog.evaluation.folds import Fold, FoldSettings, run_fold, unit_folds
 from streamprog.evaluation.metrics import ErrorScale
 from streamprog.evaluation.result import BacktestResult
@@ -49,6 +51,8 @@ def backtest(
     config: str | Path | None = None,
     alerts: Sequence[AlertRule | Mapping[str, Any]] = (),
     early: float | None = None,
+    costs: Costs | Mapping[str, float] | None = None,
+    life_limit: float | None = None,
     progress: Callable[[str], None] = lambda _: None,
     **choices: Any,
 ) -> Backtest:
@@ -57,16 +61,21 @@ def backtest(
     Units are split into `folds`, keeping together those that share a `group` column. With `test`,
     the model is fitted on all of `data` instead, and `truth` may give each test unit's RUL at its
     last reading. The rules in `alerts` and in the consumer `config` are scored too; an alert with
-    a lead above `early` counts as too early.
+    a lead above `early` counts as too early. With `costs`, each way of replacing units is priced.
     """
     _check_arguments(folds, group, test, truth, early)
     rules = [validated(AlertRule, rule, "alert rule") for rule in alerts]
-    chosen = make_spec(spec)
+    chosen, clock_unit = make_spec(spec), None
     if config is not None:
         consumer = load_config(config)
-        rules = [*consumer.alerts, *rules]
+        rules, clock_unit = [*consumer.alerts, *rules], consumer.http.clock_unit
         shared = {key: getattr(consumer, key) for key in ("horizon", "origin", "running_when")}
         chosen = chosen.replace(**shared, where=consumer.where or None)
+        life_limit = consumer.life_limit if life_limit is None else life_limit
+        costs = consumer.costs if costs is None and truth is None else costs
+    policy = validated(FleetOptions, {"costs": costs, "life_limit": life_limit})
+    if policy.costs and truth is not None:
+        raise InputError("costs need lives that were followed to their ends. Drop --truth.")
     chosen = make_spec(chosen, **choices)
     table = read_for(chosen, data, labels=[group] if group else [])
     chosen = with_signals(chosen, table.readings)
@@ -82,7 +91,15 @@ def backtest(
         notes += tested.notes
         results = [run_fold(table.readings, tested.readings, settings, last_rows=truth is not None)]
         lives = _test_lives(everything, results[0], truth)
-    return _scored(results, lives, everything, settings, notes, early, truth is not None)
+    scored = _scored(results, lives, everything, settings, notes, early, truth is not None)
+    if policy.costs:
+        progress("pricing")
+        held_out = everything.histories if test is None else everything.lives_in(tested.readings)
+        priced = WatchedLives.of(held_out, policy.life_limit)
+        scored = replace(scored, policies=policy_costs(results, priced, scored.leads, policy.costs))
+    on_calendar = not table.readings["time"].count()
+    unit = everything.preprocessor.time_unit if on_calendar else clock_unit or table.clock_unit
+    return replace(scored, clock_unit=unit)
 
 
 def _check_arguments(

@@ -1,6 +1,7 @@
 """What a backtest found."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import polars as pl
 
 from streamprog.evaluation.alert_metrics import summarise_alerts
 from streamprog.evaluation.baselines import BASELINES, as_predictions
+from streamprog.evaluation.costs import POLICY_SCHEMA, advice
 from streamprog.evaluation.folds import Fold
 from streamprog.evaluation.maintainer import maintainer_figures, verdict
 from streamprog.evaluation.metrics import ErrorScale, measure
@@ -33,6 +35,17 @@ class BacktestResult:
     error_scale: ErrorScale
     training: Training
     notes: list[str]
+    clock_unit: str | None = None
+    """What ages and RULs count, if the data say."""
+    policies: Sequence[dict[str, Any]] = ()
+    """What each way of replacing units would have cost, if costs were given."""
+
+    @property
+    def costs(self) -> pl.DataFrame:
+        return pl.DataFrame(self.policies, POLICY_SCHEMA)
+
+    def advice(self) -> list[str]:
+        return [advice(self.policies)] if self.policies else []
 
     @property
     def predictions(self) -> pl.DataFrame:
@@ -109,6 +122,9 @@ class BacktestResult:
         for alert in self.alerts:
             rule = alert.pop("rule")
             rows += [(f"{rule}: {name}", value, *[None] * 4) for name, value in alert.items()]
+        for policy in self.costs.to_dicts():
+            title = policy.pop("policy")
+            rows += [(f"{title}: {k}", v, *[None] * 4) for k, v in policy.items() if v is not None]
         numbers = dict.fromkeys(("model", "low", "high", *BASELINES), pl.Float64)
         return pl.DataFrame(rows, schema={"metric": pl.String, **numbers}, orient="row")
 
@@ -122,6 +138,7 @@ class BacktestResult:
             "metrics": self.metrics,
             "alerts": self.alerts,
             "maintenance": self.maintenance,
+            **({"costs": list(self.policies)} if self.policies else {}),
             "folds": [
                 {
                     "units": fold.readings["unit"].unique().sort().to_list(),

@@ -3,7 +3,7 @@
 import os
 import secrets
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -46,6 +46,14 @@ def refuse_overwriting(output: str | os.PathLike[str] | None, inputs: Iterable[o
             raise InputError(
                 f"{output} is also an input, and would be lost. Write to another file."
             )
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[object]) -> None:
+    named = [path.resolve() for path in outputs if path]
+    if len(set(named)) < len(named):
+        raise InputError("two outputs have the same file. Give each its own.")
+    for path in outputs:
+        refuse_overwriting(path, inputs)
 
 
 def _includes(given: Path, file: Path) -> bool:

@@ -21,6 +21,7 @@ from streamprog.formats.config.http_options import HttpOptions, Role
 from streamprog.serving.api import build_api
 from streamprog.serving.guard import Guard, with_safety_headers
 from streamprog.serving.metrics import FleetCollector, gauge
+from streamprog.serving.plan_metrics import PlanCollector
 from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.view import FleetView
 
@@ -70,7 +71,7 @@ class Scrape(Collector):
             self._collectors.append(source.metrics if isinstance(source, FleetView) else source)
             # `serve` repeats the workers' units, which a sum over the fleet would count twice.
             if isinstance(source, FleetView) and role != "serve":
-                self._collectors.append(FleetCollector(source))
+                self._collectors += [FleetCollector(source), PlanCollector(source)]
 
     def collect(self) -> Iterator[Metric]:
         build = {"version": __version__, "role": self._role}

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from streamprog.engine.unit_estimates import STATUSES
+from streamprog.engine.unit_estimates import STATUSES, name_order
 
 Alert = dict[str, Any]
 
@@ -26,6 +26,8 @@ COLUMNS = pl.Schema(
 """What is kept of an estimate, besides its labels. Timestamps are seconds since 1970."""
 
 PARTITION = "_partition"
+WRITTEN = "_written"
+"""When the estimate came, be it for a reading, an event or a new model."""
 NO_PARTITION = -1
 
 _PENDING_ROWS = 50_000
@@ -50,7 +52,8 @@ class Snapshot:
     @cached_property
     def ranked(self) -> pl.DataFrame:
         """The units, most urgent first: the failed, then by the earliest plausible failure."""
-        urgency = [pl.col("status") != "failed", "rul_p05", -pl.col("p_fail"), "unit"]
+        tied = name_order(pl.when(pl.col("rul_p05").is_duplicated()).then("unit"))
+        urgency = [pl.col("status") != "failed", "rul_p05", -pl.col("p_fail"), tied, "unit"]
         return self.units.sort(urgency, nulls_last=True)
 
     @property
@@ -131,6 +134,7 @@ class EstimateTable:
     def _conformed(self, frame: pl.DataFrame, change: Change) -> pl.DataFrame:
         present = frame.schema
         columns = [_column(name, present.get(name), kind) for name, kind in self._schema.items()]
+        columns.append(_column("seen", present.get("seen"), pl.Float64()).alias(WRITTEN))
         return frame.select(*columns, pl.lit(change.partition, pl.Int32).alias(PARTITION))
 
 

@@ -36,10 +36,33 @@ def unit_charts(view: FleetView, estimate: dict[str, Any]) -> dict[str, Any]:
             _channel(name, threshold, past, forecast)
             for name, threshold in _thresholds(view, estimate).items()
         ],
-        "rul": _lists(past.estimates, age="age", p05="rul_p05", p50="rul_p50", p95="rul_p95"),
+        "rul": _lists(
+            _up_to(estimate, past.estimates), age="age", p05="rul_p05", p50="rul_p50", p95="rul_p95"
+        ),
         "distribution": rul and _distribution(rul),
         "events": past.events,
+        "attributes": _attributes(view, estimate, history.readings),
     }
+
+
+def _attributes(
+    view: FleetView, estimate: dict[str, Any], readings: pl.DataFrame | None
+) -> dict[str, Any]:
+    """As last sent. A state holds only their codes."""
+    sent = {} if readings is None else {column.name: column.drop_nulls() for column in readings}
+    return {
+        name: estimate["labels"].get(name) or (sent[name][-1] if len(sent.get(name, ())) else None)
+        for name in view.model.preprocessor.attributes
+    }
+
+
+def _up_to(estimate: dict[str, Any], past: pl.DataFrame) -> pl.DataFrame:
+    """The past, ending in the present estimate, which a replay of it need not reach or repeat."""
+    columns = ("age", "rul_p05", "rul_p50", "rul_p95")
+    if estimate["rul_p50"] is None:
+        return past
+    present = pl.DataFrame({name: [estimate[name]] for name in columns})
+    return pl.concat([past.select(columns).filter(pl.col("age") < estimate["age"]), present])
 
 
 def _thresholds(view: FleetView, estimate: dict[str, Any]) -> dict[str, float | None]:

@@ -18,8 +18,10 @@ AS_READ = " as read"
 _POINTS = 800
 _STOPS = 60
 _EVENTS = 200
-_OPTIONAL_COLUMNS = pl.DataFrame(schema={"time": float, "timestamp": float, "event": str})
-_EVENT_KEYS = ("event", "time", "timestamp", "life", "age", "rule", "severity", "reason")
+_OPTIONAL_COLUMNS = pl.DataFrame(
+    schema={"time": float, "timestamp": float, "event": str, "finding": str}
+)
+_EVENT_KEYS = ("event", "time", "timestamp", "life", "age", "rule", "severity", "reason", "finding")
 
 
 class UnitTimeline(NamedTuple):
@@ -102,7 +104,8 @@ def _as_read(
 
 def _events(readings: pl.DataFrame, estimates: pl.DataFrame, lives_missed: int) -> list[Alert]:
     """The events that changed the unit, and so have an estimate: a repeated one has none."""
-    events = readings.select("event", "timestamp", stated="time", row=pl.int_range(pl.len()))
+    row = pl.int_range(pl.len())
+    events = readings.select("event", "timestamp", "finding", stated="time", row=row)
     return (
         events.drop_nulls("event")
         .join(estimates.select("row", "life", "age", "time"), on="row", maintain_order="left")

@@ -10,6 +10,7 @@ from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
 from streamprog.errors import InputError
 from streamprog.formats.config.http_options import HttpOptions
+from streamprog.serving.planner import Planner, StateCopies, States
 from streamprog.serving.process_metrics import ProcessMetrics
 from streamprog.serving.snapshot import (
     NO_PARTITION,
@@ -45,7 +46,8 @@ class FleetView:
     """The committed state of one fleet. Call `load`, `update` and `unload` from one thread.
 
     `fleet` is read only for its name, model, rules and labels. With `live` off, as when a file
-    is replayed, "now" is the newest timestamp among the readings.
+    is replayed, "now" is the newest timestamp among the readings. Plans are made from `states`,
+    or else from copies that the view keeps: in a worker, only if there is a life limit or costs.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class FleetView:
         options: HttpOptions,
         *,
         history: Callable[[str], UnitHistory] | None = None,
+        states: Callable[[], States] | None = None,
         live: bool = True,
         simulated: bool = False,
     ) -> None:
@@ -69,7 +72,15 @@ class FleetView:
         self.metrics = ProcessMetrics(self.name)
         self.notice: str | None = None
         """Shown across the top of the page, as when the broker is out of reach."""
+        self.workers: int | None = None
+        """How many the group has, where that is known."""
+        self.clock_unit = options.clock_unit
         self.latest = EstimateTable(self.labels)
+        self.life_limit, self.costs = fleet.options.life_limit, fleet.options.costs
+        self.has_policy = bool(self.life_limit or self.costs)
+        self._copies = StateCopies() if not states and (history or self.has_policy) else None
+        states = states or self._copies
+        self.planner = Planner(fleet.blank(), states) if states else None
         self._counted: dict[int, dict[str, int]] = {}
 
     def load(
@@ -87,6 +98,7 @@ class FleetView:
         now = time.time()
         last_seen = [(seen or {}).get(unit, now) for unit in estimates["unit"]]
         estimates = estimates.with_columns(seen=pl.Series(last_seen, dtype=pl.Float64))
+        self._copy(partition, fleet)
         firing = [alert | {"state": "firing"} for alert in fleet.firing().to_dicts()]
         self.latest.record(Change(partition, owned=True, estimates=estimates, alerts=firing))
         self._counted[partition] = dict(fleet.counts)
@@ -109,6 +121,7 @@ class FleetView:
             estimates = fleet.estimates(details=True, units=changed)
         gone = [] if len(estimates) == len(changed) else list({*changed} - {*estimates["unit"]})
         estimates = estimates.with_columns(seen=pl.lit(time.time()))
+        self._copy(partition, fleet, changed)
         events = [alert.to_dict() for alert in alerts]
         self.latest.record(Change(partition, gone=gone, estimates=estimates, alerts=events))
         for event in events:
@@ -118,8 +131,13 @@ class FleetView:
     def unload(self, partition: int) -> None:
         """Stop showing a partition that has moved to another worker."""
         self.latest.record(Change(partition, owned=False))
+        self._copy(partition, None)
         self.metrics.drop(partition=partition)
         self._counted.pop(partition, None)
+
+    def states_changed(self) -> None:
+        if self.planner:
+            self.planner.changed()
 
     def snapshot(self) -> Snapshot:
         return self.latest.snapshot()
@@ -134,6 +152,13 @@ class FleetView:
         running = ~pl.col("idle").fill_null(False) & (pl.col("status") != "failed")
         silent = running & (age > self.options.silent_after)
         return snapshot.ranked.with_columns(last_reading_age=age, silent=silent.fill_null(False))
+
+    def _copy(
+        self, partition: int, fleet: Fleet | None, units: Sequence[str] | None = None
+    ) -> None:
+        if self._copies:
+            self._copies.take(partition, fleet, units)
+            self.states_changed()
 
     def _track_model_and_counts(self, fleet: Fleet, partition: int) -> None:
         self.model, self.horizon = fleet.model, fleet.horizon

@@ -31,7 +31,7 @@ def test_report_is_self_contained_and_users_text_stays_text(tmp_path):
     page = Page(tmp_path / "report.html")
     assert not {"script", "link", "img", "iframe"} & set(page.tags)
     assert all(link.startswith("#") for link in page.links)
-    assert page.tags.count("svg") == 15
+    assert page.tags.count("svg") == 15 + 5, "five are drawn again for narrow screens"
     for text in (f"w{MARKUP}", f"r{MARKUP}", "Q-Q plot", "Drift against diffusion", "Calibration"):
         assert text in page.text
     assert page.text.count(MARKUP) >= 10

@@ -54,7 +54,7 @@ def test_units_can_be_searched_filtered_and_sorted(served, query, wanted):
 def test_the_summary_counts_units_alerts_and_failures_to_come(served):
     (fleet,) = served.api("fleets").json()["fleets"]
     assert fleet["counts"] == {
-        "all": 6, "alerting": 2, "silent": 0,
+        "all": 6, "alerting": 2, "overdue": 0, "silent": 0,
         "failed": 1, "degrading": 4, "healthy": 0, "waiting": 1,
     }  # fmt: skip
     assert fleet["expected_failures"] == {"mean": pytest.approx(1.0), "p05": 1, "p95": 1}

@@ -1,36 +1,11 @@
-import os
 import re
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
-from tests.support.serving import HOSTILE, Served, event, program, wear
+from tests.support.browser import expect
+from tests.support.serving import HOSTILE, Served, event, wear
 
 pytestmark = pytest.mark.xdist_group("browser")
-PATIENCE_MS = 90_000
-expect.set_options(timeout=PATIENCE_MS)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = os.environ.get("STREAMPROG_TEST_BROWSER") or program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test if a script throws, a dialog opens or a request leaves this machine."""
-    faults = []
-    with browser.new_context(locale="en-GB", viewport={"width": 1400, "height": 900}) as context:
-        context.set_default_timeout(PATIENCE_MS)
-        page = context.new_page()
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
-        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda sent: "//127.0.0.1:" in sent.url or faults.append(sent.url))
-        yield page
-    assert faults == []
 
 
 def test_from_the_fleet_to_a_unit_that_updates_with_its_name_as_text(page):
@@ -111,5 +86,5 @@ def test_every_status_and_a_long_name_fit_a_phone(page):
         for unit, words in (("", "dead"), (long_name, "2"), ("dead", "Failed"), ("new", "usable")):
             page.goto(f"{served.url}/#unit={unit}")
             expect(page).to_have_title(re.compile(unit or "pumps"))
-            expect(page.locator("main > div:visible")).to_contain_text(words)
+            expect(page.locator("main > div:visible").last).to_contain_text(words)
             assert page.evaluate("document.documentElement.scrollWidth") == 360

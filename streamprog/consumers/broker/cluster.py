@@ -93,6 +93,13 @@ class Cluster(Client):
         needs = on_topics("DescribeConfigs", hidden[:1])
         raise refusal("read the topics' settings", NO_RIGHT_TO_TOPIC, "none were shown", needs)
 
+    def workers(self) -> int | None:
+        """How many are in the group; None if this user is not allowed to know."""
+        try:
+            return self._ask(lambda admin: admin.members(self.options.group))
+        except InputError:
+            return None
+
     def create(self, topics: Mapping[str, NewTopic]) -> None:
         self._ask(lambda admin: admin.create(topics))
 

@@ -57,18 +57,23 @@ def replay(
     origin: str | None = None,
     running_when: str | None = None,
     refit_every: int | None = None,
+    life_limit: float | None = None,
+    costs: Mapping[str, float] | None = None,
     **table: Any,
 ) -> Run:
     """Replay `data`: what `fit` takes, or messages as a list or in a JSON Lines file.
 
-    `model`, `alerts`, `horizon`, `origin` and `running_when` override the config's. `table` takes
-    the reader's options. With `order="arrival"` rows apply as they stand, as on Kafka.
+    `model`, `alerts`, `horizon`, `origin`, `running_when`, `life_limit` and `costs` override the
+    config's. `table` takes the reader's options. With `order="arrival"` rows apply as they stand,
+    as on Kafka.
     """
     overrides = {
         "alerts": alerts,
         "horizon": horizon,
         "origin": origin,
         "running_when": running_when,
+        "life_limit": life_limit,
+        "costs": costs,
     }
     replaying = Replay(*set_up(model, config, **overrides), table, order)
     steps = list(replaying.steps(data, estimates=not last, refit_every=refit_every))
@@ -120,6 +125,7 @@ class Replay:
         self.warnings: list[str] = []
         self.input_warnings: list[str] = []
         """These have gone to `note` already."""
+        self.clock_unit = config.http.clock_unit
         self._table, self._order, self._note = validated(TableOptions, table), order, note
         self._calendar = self._dated = False
 
@@ -152,6 +158,7 @@ class Replay:
         for table in read_input(data, self.fleet.model, self.config, self._table, self._order):
             self.rejected = self.rejected.vstack(table.rejected)
             self.input_warnings += table.warnings
+            self.clock_unit = self.clock_unit or table.clock_unit
             for text in table.notes:
                 self._note(text)
             # A late event rebuilds its unit from all that came before.

@@ -8,6 +8,7 @@ import polars as pl
 from streamprog.consumers.broker.interface import Received
 from streamprog.consumers.serve.estimate_history import EstimateHistory
 from streamprog.engine.fleet import Fleet
+from streamprog.engine.state.unit_states import UnitStates
 from streamprog.formats.config.kafka_options import Topics
 from streamprog.formats.messages.output import Output
 from streamprog.formats.messages.partition_state import PartitionState
@@ -60,6 +61,11 @@ class FleetCache:
             if (record := stored.records.get(unit)) and (checkpoint := stored.checkpoint):
                 return record, checkpoint.model
         return None
+
+    def states(self) -> list[tuple[str, UnitStates]]:
+        """Each partition's, with the version of the model that they were built under."""
+        found = [(s.checkpoint, s) for s in list(self._stored.values()) if s.records]
+        return [(checkpoint.model, stored.states()) for checkpoint, stored in found if checkpoint]
 
     def _read(self, records: list[Received]) -> pl.DataFrame | None:
         if not records:

@@ -15,10 +15,12 @@ from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.serve.fleet_cache import FleetCache
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
+from streamprog.engine.state.layout import HEADER
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.encodings.registry import RegistryDown
 from streamprog.formats.stored.state_record import decode_states
+from streamprog.serving.planner import States
 from streamprog.serving.view import FleetView, UnitHistory
 
 log = logging.getLogger(__name__)
@@ -40,7 +42,12 @@ class OutputConsumer:
         self._output = config.make_output()
         self._cache = FleetCache(config.kafka.topics, self._blank, self._output)
         self.view = FleetView(
-            self._blank, config.http, history=self._history, live=not simulated, simulated=simulated
+            self._blank,
+            config.http,
+            history=self._history,
+            states=self._states,
+            live=not simulated,
+            simulated=simulated,
         )
         self.view.notice = "Reading the fleet from Kafka."
         self.view.metrics.set("broker_up", 0)
@@ -64,16 +71,21 @@ class OutputConsumer:
         cache = FleetCache(self._cluster.topics, self._blank, self._output)
         reader.follow(*cache.followed)
         topic, checked = self._cluster.layout(cache.followed[0]), time.monotonic()
+        self.view.workers = self._cluster.workers()
         while not stopping.is_set():
-            cache.take(reader.poll(0.25))
+            cache.take(records := reader.poll(0.25))
+            if records and cache is self._cache:
+                self.view.states_changed()
             if cache is not self._cache and not reader.unfinished():
                 self._cache, self.view.latest = cache, cache.latest
+                self.view.states_changed()
                 self.view.notice, self.loaded = None, True
                 self.view.metrics.set("broker_up", 1)
             # A poll raises nothing when the broker is down, and this request does.
             if time.monotonic() - checked > _SECONDS_BETWEEN_CHECKS:
                 if self._cluster.layout(cache.followed[0]).topic_id != topic.topic_id:
                     raise BrokerError("the fleet's topics were deleted and made again")
+                self.view.workers = self._cluster.workers()
                 checked = time.monotonic()
 
     def _history(self, unit: str) -> UnitHistory:
@@ -88,7 +100,7 @@ class OutputConsumer:
                     note = "The readings are left out until Kafka answers again."
                 elif self._config.archive and present is not None and unit in present:
                     period = time.monotonic() // _HISTORY_CACHE_SECONDS
-                    readings = self._archived(unit, cache_key=(present[unit].life, period))
+                    readings = self._archived(unit, cache_key=(_last_events(present), period))
         except (InputError, OSError) as error:
             note = f"Part of the history cannot be read: {error}"
         return UnitHistory(
@@ -99,6 +111,9 @@ class OutputConsumer:
             alerts=cache.alerts_of(unit),
             note=note,
         )
+
+    def _states(self) -> States:
+        return [(self._model(version), states) for version, states in self._cache.states()]
 
     def _read_archive(self, unit: str, cache_key: object) -> pl.DataFrame:
         return unit_history(self._config, unit, self._blank.late_rows)
@@ -116,3 +131,9 @@ class OutputConsumer:
             with Registry(self._config) as registry:
                 self._models[version] = registry.model(version)
         return self._models[version]
+
+
+def _last_events(fleet: Fleet) -> bytes:
+    """Changes with each event that its units take."""
+    marks = [HEADER.life, HEADER.recalibrated_at, HEADER.verdict_at, HEADER.failed_age]
+    return fleet.export().rows[:, marks].tobytes()

@@ -83,7 +83,9 @@ class Worker:
                     self._metrics.add("restarts")
                     self._metrics.set("broker_up", 0)
                     progress.all_failed(error)
-                    log.warning("%s. Trying again from the last commit.", str(error).rstrip("."))
+                    cause = str(error).rstrip(".")
+                    context.view.notice = f"This worker has lost Kafka: {cause}."
+                    log.warning("%s. Trying again from the last commit.", cause)
         log.info("stopped")
 
     def _run_session(self) -> None:
@@ -91,6 +93,7 @@ class Worker:
             self._metrics.progress.doing("connecting to Kafka")
             session = Session(self._context, self._cluster, clients)
             self._metrics.set("broker_up", 1)
+            self._context.view.notice = None
             session.run()
 
 

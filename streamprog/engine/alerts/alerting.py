@@ -15,7 +15,7 @@ from streamprog.engine.model import Model
 from streamprog.engine.state import alert_state
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.alert_state import ALERT, CHECK, CLEAR, HOLDS
-from streamprog.engine.state.layout import HEADER
+from streamprog.engine.state.layout import ENTRY, HEADER, READING
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import flagged
 from streamprog.engine.unit_estimates import DEGRADING, FAILED, STATUSES, UnitEstimates
@@ -50,8 +50,9 @@ class Alerting:
         unit_estimates: UnitEstimates,
         outcomes: Ints,
         labels: Any,
+        entries: Floats | None = None,
     ) -> list[AlertEvent]:
-        """Check the rules at these snapshots, which are in the order of their readings."""
+        """Check the rules at these snapshots, which are in the order of their `entries`."""
         snapshots = (store.alerts, slots, unit_estimates.rows, outcomes)
         due = np.empty((len(slots), len(self.rules)), np.int64)
         alert_state.find_due(*snapshots, unit_estimates.ages, self._every, self._watches_held, due)
@@ -62,7 +63,7 @@ class Alerting:
         count = alert_state.advance(
             *snapshots, unit_estimates.times, due, verdicts, self._for_readings, changes
         )
-        return self._events(changes[:count], store, slots, unit_estimates, labels)
+        return self._events(changes[:count], store, slots, unit_estimates, labels, entries)
 
     def check_now(
         self, store: UnitStore, slots: Ints, model: Model, outcome: int
@@ -144,7 +145,13 @@ class Alerting:
         return verdicts
 
     def _events(
-        self, changes: Floats, store: UnitStore, slots: Ints, whole: UnitEstimates, labels: Any
+        self,
+        changes: Floats,
+        store: UnitStore,
+        slots: Ints,
+        whole: UnitEstimates,
+        labels: Any,
+        entries: Floats | None = None,
     ) -> list[AlertEvent]:
         if not len(changes):
             return []
@@ -157,7 +164,7 @@ class Alerting:
             flagged(rows, at.RETIRED),
         )
         numbers = {
-            "timestamp": rows[:, HEADER.seen_at],
+            "timestamp": _timestamps(rows, None if entries is None else entries[places]),
             "age": unit_estimates.ages,
             **unit_estimates.levels(),
         }
@@ -190,6 +197,15 @@ class Alerting:
                 )
             )
         return events
+
+
+def _timestamps(rows: Floats, entries: Floats | None) -> Floats:
+    """That of the last reading, unless an event with a timestamp of its own was the cause."""
+    if entries is None:
+        return rows[:, HEADER.seen_at]
+    stated = entries[:, ENTRY.reading + READING.timestamp]
+    by_event = (entries[:, ENTRY.event] != 0) & ~np.isnan(stated)
+    return np.where(by_event, stated, rows[:, HEADER.seen_at])
 
 
 def _reason(rule: AlertRule, firing: bool, value: float, horizon: float) -> str:

@@ -13,9 +13,10 @@ from scipy.special import ndtri
 from streamprog.arrays import Floats
 from streamprog.engine.histories import histories
 from streamprog.evaluation.folds import Fold
-from streamprog.evaluation.report.canvas import INK, MODEL, MUTED
+from streamprog.evaluation.report.canvas import CLOCK, INK, MODEL, MUTED
 from streamprog.fitting.paths import ChannelPath
 
+_DRIFT = f"drift, level / {CLOCK}"
 _FEWEST_READINGS = 4
 _MOST_LIVES, _SIMULATED_LIVES = 300, 400
 
@@ -70,16 +71,19 @@ def residual_quantiles(axes: Axes, errors: Floats) -> None:
 
 
 def drift_against_diffusion(axes: Axes, lives: LifeRates) -> None:
-    axes.plot(*lives.simulated.T, ".", color=MUTED, alpha=0.3, mew=0, label="simulated")
+    low, high = np.transpose([lives.limits(0), lives.limits(1)])
+    shown = lives.simulated[((lives.simulated >= low) & (lives.simulated <= high)).all(axis=1)]
+    axes.plot(*shown.T, ".", color=MUTED, alpha=0.3, mew=0, label="simulated")
     axes.plot(*lives.observed.T, ".", color=MODEL, mew=0, markersize=7, label="held out")
-    axes.set(xlabel="drift", ylabel="diffusion", xlim=lives.limits(0), ylim=lives.limits(1))
+    axes.set(xlabel=_DRIFT, ylabel=f"diffusion, level / \N{SQUARE ROOT}{CLOCK}")
+    axes.set(xlim=lives.limits(0), ylim=lives.limits(1))
     axes.locator_params(axis="x", nbins=4)
 
 
 def drift_distribution(axes: Axes, lives: LifeRates) -> None:
     axes.ecdf(lives.simulated[:, 0], color=MUTED, label="simulated")
     axes.ecdf(lives.observed[:, 0], color=MODEL, label="held out")
-    axes.set(xlabel="drift", ylabel="share of lives", xlim=lives.limits(0))
+    axes.set(xlabel=_DRIFT, ylabel="share of lives", xlim=lives.limits(0))
     axes.locator_params(axis="x", nbins=4)
 
 

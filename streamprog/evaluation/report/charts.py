@@ -1,13 +1,14 @@
 """The report's charts of paths, predictions and alerts. Each draws on the axes it is given."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from streamprog.evaluation.report.canvas import FAILED, GOOD, INK, MODEL, MUTED
+from streamprog.evaluation.report.canvas import CLOCK, FAILED, GOOD, INK, MODEL, MUTED
 from streamprog.fitting.calibration import MEDIAN, NOMINAL, PROBABILITIES, Outcomes
 from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.training import Training
@@ -33,7 +34,7 @@ def paths(axes: Axes, training: Training, channel: int) -> None:
     if len(training.threshold.levels) == len(training.names):
         limit = training.preprocessor.to_user(training.threshold.levels)[channel]
         axes.axhline(limit, color=INK, linestyle="--", linewidth=1.1, label="threshold")
-    axes.set(xlabel="age", ylabel="level")
+    axes.set(xlabel=f"age, {CLOCK}", ylabel="level")
 
 
 def fan(axes: Axes, life: pl.DataFrame) -> None:
@@ -46,7 +47,10 @@ def fan(axes: Axes, life: pl.DataFrame) -> None:
     marker = "o" if len(ages) < 15 else None
     axes.plot(ages, band[50], color=MODEL, marker=marker, markersize=2.5, label="median")
     axes.plot(np.r_[ages, ages[-1] + truth[-1]], np.r_[truth, 0], "--", color=INK, label="truth")
-    axes.set(xlabel="age", ylabel="RUL", ylim=(0, min(top, 1.05 * max(*band[95], *truth))))
+    top = max(
+        min(top, 1.05 * max(*band[95], *truth)), 1.05 * band[50][band[50] < 2 * top].max(initial=0)
+    )
+    axes.set(xlabel=f"age, {CLOCK}", ylabel=f"RUL, {CLOCK}", ylim=(0, top))
 
 
 def against_truth(axes: Axes, predictions: pl.DataFrame) -> None:
@@ -54,8 +58,13 @@ def against_truth(axes: Axes, predictions: pl.DataFrame) -> None:
     failed = failed.sample(min(failed.height, 800), seed=0)
     top = 1.3 * failed["truth"].to_numpy().max()
     axes.plot([0, top], [0, top], "--", color=INK, linewidth=1.1)
-    axes.plot(failed["truth"], failed["rul_p50"].clip(0, top), ".", color=MODEL, alpha=0.4, mew=0)
-    axes.set(xlabel="true RUL", ylabel="median predicted", xlim=(0, top), ylim=(0, 1.02 * top))
+    near, far = failed.filter(pl.col("rul_p50") <= top), failed.filter(pl.col("rul_p50") > top)
+    axes.plot(near["truth"], near["rul_p50"], ".", color=MODEL, alpha=0.4, mew=0)
+    if far.height:
+        style: dict[str, Any] = {"color": FAILED, "alpha": 0.5, "mew": 0, "label": "off the scale"}
+        axes.plot(far["truth"], np.full(far.height, top), "^", **style)
+    axes.set(xlabel=f"true RUL, {CLOCK}", ylabel=f"median predicted, {CLOCK}")
+    axes.set(xlim=(0, top), ylim=(0, top))
 
 
 def calibration(axes: Axes, methods: Mapping[str, pl.DataFrame]) -> None:
@@ -90,6 +99,6 @@ def lead_times(axes: Axes, leads: pl.DataFrame) -> None:
     shares = np.linspace(1.0, 0.0, len(times) + 1)
     axes.step(np.r_[0.0, times], shares, where="post", color=MODEL)
     axes.fill_between(np.r_[0.0, times], shares, step="post", color=MODEL, alpha=0.12, lw=0)
-    axes.set(xlabel="lead time", ylabel="failures warned by then", xlim=(0, None))
+    axes.set(xlabel=f"lead time, {CLOCK}", ylabel="failures warned by then", xlim=(0, None))
     axes.set_ylim(0, 1.03)
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))

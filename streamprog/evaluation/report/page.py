@@ -1,5 +1,6 @@
 """Assembling the page."""
 
+from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -17,6 +18,8 @@ from streamprog.evaluation.report.canvas import HALF, THIRD, WHOLE, chart
 from streamprog.evaluation.result import BacktestResult
 from streamprog.fitting.training import Training
 
+Drawn = Callable[..., Markup]
+
 _FANS, _MOST_CHANNELS = 6, 4
 _METRICS = {
     "rmse": ("RMSE", "the capped mean against the true RUL, both capped at the horizon"),
@@ -29,28 +32,40 @@ _METRICS = {
     "alpha_lambda": ("Alpha-lambda accuracy", "lives within 20 % of the truth at half life"),
     "prognostic_horizon": ("Prognostic horizon", "time left once errors stay under 10 % of life"),
     "coverage": ("Coverage", "of the 5-95 % interval, which should be 90 %"),
+    "coverage_of_failed": ("Coverage, failed lives", "the same, without the lives still running"),
     "interval_width": ("Interval width", "from 5 % to 95 %, on average"),
 }
-_SHARES = ("relative_error", "alpha_lambda", "coverage", "life_given_up")
+_SHARES = (
+    "relative_error",
+    "alpha_lambda",
+    "coverage",
+    "coverage_of_failed",
+    "life_given_up",
+    "saving",
+    "p_fail",
+)
 _HIGHER_IS_BETTER = ("alpha_lambda", "prognostic_horizon")
-_UNRANKED = ("coverage", "interval_width")
+_UNRANKED = ("coverage", "coverage_of_failed", "interval_width")
 
 
 def render(result: BacktestResult) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["figure"] = _figure
     template = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
+    unit = result.clock_unit or "time units"
+    drawn = partial(chart, unit=unit)
     return environment.from_string(template).render(
         version=__version__,
         result=result,
+        unit=unit,
         metric_rows=[_row(result, name) for name in _METRICS],
-        paths=_paths(result.training),
-        fans=_fans(result.rows),
+        paths=_paths(result.training, drawn),
+        fans=_fans(result.rows, drawn),
         leads=[
-            (rule, chart(f"leads{n}", partial(charts.lead_times, leads=rows), THIRD))
+            (rule, drawn(f"leads{n}", partial(charts.lead_times, leads=rows), THIRD))
             for n, ((rule,), rows) in enumerate(result.leads.group_by("rule", maintain_order=True))
         ],
-        charts=_accuracy(result) | _assumptions(result),
+        charts=_accuracy(result, drawn) | _assumptions(result, drawn),
     )
 
 
@@ -75,15 +90,15 @@ def _row(result: BacktestResult, name: str) -> dict[str, Any]:
     }
 
 
-def _paths(training: Training) -> list[tuple[str, Markup]]:
+def _paths(training: Training, drawn: Drawn) -> list[tuple[str, Markup]]:
     size = WHOLE if len(training.names) == 1 else HALF
     return [
-        (name, chart(f"paths{k}", partial(charts.paths, training=training, channel=k), size))
+        (name, drawn(f"paths{k}", partial(charts.paths, training=training, channel=k), size))
         for k, name in enumerate(training.names[:_MOST_CHANNELS])
     ]
 
 
-def _fans(rows: pl.DataFrame) -> list[tuple[str, int, Markup]]:
+def _fans(rows: pl.DataFrame, drawn: Drawn) -> list[tuple[str, int, Markup]]:
     """Failed lives spread evenly from the shortest to the longest, so that none is hand-picked."""
     failed = rows.filter(~pl.col("censored")).sort("unit", "life", "age")
     lives = sorted(failed.partition_by("unit", "life"), key=lambda f: f["age"][0] + f["truth"][0])
@@ -91,12 +106,12 @@ def _fans(rows: pl.DataFrame) -> list[tuple[str, int, Markup]]:
         lives[n] for n in np.unique(np.linspace(0, len(lives) - 1, _FANS).round()).astype(int)
     ]
     return [
-        (life["unit"][0], life["life"][0], chart(f"fan{n}", partial(charts.fan, life=life), THIRD))
+        (life["unit"][0], life["life"][0], drawn(f"fan{n}", partial(charts.fan, life=life), THIRD))
         for n, life in enumerate(chosen)
     ]
 
 
-def _accuracy(result: BacktestResult) -> dict[str, Markup]:
+def _accuracy(result: BacktestResult, drawn: Drawn) -> dict[str, Markup]:
     scored = {method: result.scored(method) for method in result.metrics}
     stages = {method: by_stage_of_life(rows, result.error_scale) for method, rows in scored.items()}
     ranged = [name for name, metrics in result.metrics.items() if metrics["coverage"] is not None]
@@ -108,14 +123,14 @@ def _accuracy(result: BacktestResult) -> dict[str, Markup]:
             charts.over_life, stages={m: stages[m] for m in ranged}, key="coverage"
         ),
     }
-    return {name: chart(name, draw) for name, draw in drawings.items()}
+    return {name: drawn(name, draw) for name, draw in drawings.items()}
 
 
-def _assumptions(result: BacktestResult) -> dict[str, Markup]:
+def _assumptions(result: BacktestResult, drawn: Drawn) -> dict[str, Markup]:
     drawings = {}
     if (errors := np.concatenate([fold.errors for fold in result.folds])).size:
         drawings["residuals"] = partial(assumptions.residual_quantiles, errors=errors)
     if lives := assumptions.estimate_rates(result.folds):
         drawings["diffusion"] = partial(assumptions.drift_against_diffusion, lives=lives)
         drawings["drift"] = partial(assumptions.drift_distribution, lives=lives)
-    return {name: chart(name, draw, THIRD) for name, draw in drawings.items()}
+    return {name: drawn(name, draw, THIRD) for name, draw in drawings.items()}

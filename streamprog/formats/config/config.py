@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
 from streamprog.engine.fleet import Fleet
+from streamprog.engine.fleet_options import Costs
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.formats.config.environment import override
@@ -49,6 +50,8 @@ class Config(Schema):
     where: Annotated[tuple[ComparisonText, ...], OneOrMore] = ()
     reorder_window: Annotated[float, Field(ge=0)] | None = None
     labels: Annotated[tuple[str, ...], OneOrMore] = ()
+    life_limit: Annotated[float, Field(gt=0)] | None = None
+    costs: Costs | None = None
     alerts: tuple[AlertRule, ...] = ()
     message: MessageMapping = MessageMapping()
     sources: tuple[Source, ...] = ()
@@ -120,6 +123,8 @@ class Config(Schema):
                 reorder_window=self.reorder_window,
                 labels=self.label_names,
                 name=self.fleet_name,
+                life_limit=self.life_limit,
+                costs=self.costs,
             )
         except InputError as error:
             raise InputError(f"{self._source}: {error}") from None

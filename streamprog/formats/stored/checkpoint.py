@@ -49,7 +49,7 @@ def _pieces(fleet: Fleet) -> Iterator[bytes]:
     header = {
         "model": fleet.model.to_dict(),
         "alerts": [rule.model_dump() for rule in fleet.rules],
-        "options": fleet.options.model_dump(),
+        "options": fleet.options.model_dump(exclude_none=True),
         "counts": fleet.counts,
     }
     yield f"streamprog checkpoint, format {CHECKPOINT_FORMAT}\n{json.dumps(header)}\n".encode()

@@ -41,6 +41,7 @@ def read_table(data: Any, options: TableOptions = DEFAULT_OPTIONS, **request: An
         tables[0].signals,
         tables[0].sources,
         tables[0].warnings,
+        tables[0].clock_unit,
     )
 
 
@@ -81,9 +82,8 @@ def stream_table(
         schema = _public_schema(scan, chunks.filled_columns)
         for chunk in chunks:
             readings = _conformed(chunk, schema)
-            yield Table(
-                readings, next(rejected, nothing), notes, scan.signals, (*scan.files,), warnings
-            )
+            about = (scan.signals, (*scan.files,), warnings, scan.summary.clock_unit)
+            yield Table(readings, next(rejected, nothing), notes, *about)
             notes, warnings = [], []
         for more in rejected:
             yield Table(pl.DataFrame(schema=schema), more, [], scan.signals, (*scan.files,))

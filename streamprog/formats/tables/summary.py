@@ -3,6 +3,7 @@
 import re
 
 from streamprog.formats.tables.cells.grid import Column
+from streamprog.formats.tables.cells.names import clock_unit_of
 from streamprog.formats.tables.columns.tidy import Tidier
 
 _TABLES_DESCRIBED = 5
@@ -20,6 +21,7 @@ class TableSummary:
     def __init__(self) -> None:
         self.units = 0
         self.warnings: list[str] = []
+        self.clock_unit: str | None = None
         self._lines: list[str] = []
         self._seen: set[str] = set()
         self._names: list[str] = []
@@ -31,6 +33,8 @@ class TableSummary:
         self._rows += rows * (what != "covariates")
         self._left_out += tidier.filter.rows_left_out
         roles = _roles(tidier, what)
+        if usage := tidier.layout.clocks.usage:
+            self.clock_unit = self.clock_unit or clock_unit_of(usage.header)
         if len(self._names) <= _TABLES_DESCRIBED or roles not in self._seen:
             kind = "" if what == "readings" else f" of {what}"
             self._lines.append(f"{grid.name}: {rows:,} rows{kind} ({grid.form}); {roles}")

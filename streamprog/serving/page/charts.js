@@ -6,7 +6,8 @@ import * as format from "./format.js";
 const HEIGHT = 250;
 const darkTheme = matchMedia("(prefers-color-scheme: dark)");
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-const font = (scale = 1) => `${11.5 * scale}px ${getComputedStyle(document.body).fontFamily}`;
+// A whole number, since uPlot would scale only the digits after the point.
+const font = (scale = 1) => `${12 * scale}px ${getComputedStyle(document.body).fontFamily}`;
 
 const STYLES = {
   line: (stroke) => ({ stroke, width: 1.75 }),
@@ -36,11 +37,18 @@ export class Chart {
   constructor() {
     new ResizeObserver(() => this.#render()).observe(this.#area);
     darkTheme.addEventListener("change", () => this.#render());
-    this.#area.addEventListener("mouseenter", () => (this.#pointedAt = true));
-    this.#area.addEventListener("mouseleave", () => {
+    this.#area.addEventListener("pointerenter", () => (this.#pointedAt = true));
+    this.#area.addEventListener("pointerleave", () => {
       this.#pointedAt = false;
       this.#render();
     });
+  }
+
+  /** Take it off the page, and forget what it showed. */
+  clear() {
+    this.card.remove();
+    this.#plot?.destroy();
+    [this.#plot, this.#chart, this.#pointedAt] = [];
   }
 
   draw(chart) {
@@ -90,7 +98,7 @@ export class Chart {
   #showKey() {
     const entry = ([text, style, tone]) =>
       el("span", {}, el("i", { "data-style": style, "--tone": `var(--${tone})` }), text);
-    patch(this.#foot, this.#chart.key.map(entry));
+    patch(this.#foot, this.#chart?.key.map(entry));
   }
 
   #describe({ cursor, data }) {

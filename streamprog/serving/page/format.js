@@ -11,7 +11,19 @@ const scientific = new Intl.NumberFormat(undefined, {
 const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const dates = new Intl.DateTimeFormat(undefined, { dateStyle: "medium" });
 const days = new Intl.DateTimeFormat(undefined, { day: "numeric", month: "short" });
-const moments = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+const months = new Intl.DateTimeFormat(undefined, {
+  year: "numeric",
+  month: "short",
+  timeZone: "UTC",
+});
+const moments = new Intl.DateTimeFormat(undefined, {
+  year: "numeric",
+  month: "short",
+  day: "numeric",
+  hour: "2-digit",
+  minute: "2-digit",
+  timeZoneName: "short",
+});
 
 function written(format, value) {
   if (value == null) return NONE;
@@ -23,6 +35,7 @@ export const number = (value) => written(three, value);
 export const level = (value) => written(four, value);
 export const compact = (value) => written(short, value);
 export const count = (value) => value.toLocaleString();
+export const expected = (mean) => count(Number(mean.toFixed(mean < 100 ? 1 : 0)));
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const date = (moment) => (moment ? dates.format(new Date(moment)) : NONE);
 
@@ -32,15 +45,22 @@ export function day(moment, now) {
   return thisYear ? days.format(new Date(moment)) : date(moment);
 }
 
+/** Spares are counted by the months of UTC. */
+export const month = (moment) => months.format(new Date(moment));
+
 export const dateTime = (moment) => (moment ? moments.format(new Date(moment)) : NONE);
 
 /** JSON has no infinity: a missing quantile is one that the unit may never reach. */
 export const life = (value) => (value == null ? "∞" : number(value));
 
+/** The same in a few characters, for a narrow column. */
+export const briefLife = (value) => (value >= 1e5 ? compact(value) : life(value));
+
 /** A position on a unit's clock, such as an odometer, whose every whole digit matters. */
 export const clock = (value) => (Math.abs(value) >= 1000 ? count(Math.round(value)) : level(value));
 
-export const withUnit = (text, fleet) => (fleet.clock_unit ? `${text} ${fleet.clock_unit}` : text);
+export const clockUnit = (fleet) => fleet.clock_unit ?? "time units";
+export const withUnit = (text, fleet) => `${text} ${clockUnit(fleet)}`;
 
 export function percent(probability) {
   if (probability == null) return NONE;

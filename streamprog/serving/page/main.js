@@ -6,20 +6,46 @@ import { fleetView } from "./fleet.js";
 import * as format from "./format.js";
 import { blank, name, tag } from "./parts.js";
 import { fleetLink, here, link } from "./place.js";
+import { planView } from "./plan.js";
+import { drawScope, settleChoices } from "./scope.js";
 import { unitView } from "./unit.js";
 
 const PAUSE_MS = 2000;
-const PANELS = ["sign-in", "message", "fleet-view", "unit-view"];
+const PANELS = ["sign-in", "message", "fleet-view", "plan-view", "unit-view"];
+const VIEWS = { fleet: fleetView, plan: planView, unit: unitView };
 
 let timer;
 let latestRound = 0;
 let lastAnswer = null;
+/** The view that is on the screen, and its address. */
 let shown = null;
+const scrolledTo = new Map();
 
-function show(panel, subject = "") {
+const viewOf = (place) => (place.unit ? "unit" : place.view === "plan" ? "plan" : "fleet");
+const subjectOf = (place) => JSON.stringify([place.fleet, viewOf(place), place.unit]);
+const addressOf = (place) => link({}, place);
+
+function show(panel) {
   for (const id of PANELS) byId(id).hidden = id !== panel;
-  if (shown !== panel + subject) scrollTo(0, 0);
-  shown = panel + subject;
+  byId("scope").hidden = !panel.endsWith("-view") || panel === "unit-view";
+  if (!panel.endsWith("-view")) shown = null;
+}
+
+/** A view that one comes back to is as it was left. A new one, or a new page, starts at the top. */
+function scrollFor(place) {
+  if (!shown || shown.page !== place.page) scrollTo(0, scrolledTo.get(addressOf(place)) ?? 0);
+  scrolledTo.delete(addressOf(place));
+  shown = place;
+}
+
+function moved() {
+  const place = here();
+  if (shown && subjectOf(shown) !== subjectOf(place)) {
+    scrolledTo.set(addressOf(shown), scrollY);
+    // Nothing of the last view may stand under the next one's name.
+    showMessage(`Loading ${place.unit ?? "the fleet"}…`);
+  }
+  refresh();
 }
 
 function setConnection(state, text, notice) {
@@ -45,40 +71,71 @@ function drawFleets(fleets, current) {
   patch(byId("fleets"), fleets.map(tab));
 }
 
+function drawFreshness(fleet, ready) {
+  const loading = !ready && "Still loading: some units may be missing or out of date.";
+  const notice = fleet.notice ?? loading;
+  const age = fleet.reading_age ?? fleet.update_age;
+  const last = fleet.live ? "last reading" : "last update";
+  const since = `${last} ${format.ago(age)}`;
+  if (notice && age == null) setConnection("behind", "Not up to date", notice);
+  else if (notice) {
+    const dated = `${notice} The ${last} came ${format.ago(age)}.`;
+    setConnection("behind", `Not up to date · ${since}`, dated);
+  } else if (age == null) setConnection("waiting", "Waiting for readings");
+  else if (fleet.live) setConnection("live", `Live · ${since}`);
+  else setConnection("waiting", `Replay · ${fleet.dated ? format.dateTime(fleet.now) : since}`);
+}
+
 /** Fetches all that the view needs, and gives the function that draws it. */
 async function load(place) {
   const { ready, fleets } = await get("fleets");
-  const fleet = fleets.find((each) => each.name === place.fleet) ?? fleets[0];
-  const draw = await (place.unit ? unitView : fleetView)({ ...place, fleet: fleet.name }, fleet);
+  const fleet = place.fleet ? fleets.find((each) => each.name === place.fleet) : fleets[0];
+  let draw, refusal;
+  try {
+    if (!fleet) throw new ApiError(404, `There is no fleet "${place.fleet}" here.`);
+    draw = await VIEWS[viewOf(place)]({ ...place, fleet: fleet.name }, fleet);
+  } catch (error) {
+    if (![400, 404, 503].includes(error.status)) throw error;
+    refusal = error;
+  }
   return () => {
     lastAnswer = new Date();
-    const loading = !ready && "Still loading: some units may be missing or out of date.";
-    const notice = fleet.notice ?? loading;
-    if (notice) setConnection("behind", "Not up to date", notice);
-    else setConnection("live", `Live · ${format.dateTime(fleet.now)}`);
+    drawFreshness(fleet ?? fleets[0], ready);
+    drawFleets(fleets, fleet);
+    if (refusal) return explainAddress(refusal, place, fleet, ready);
     const alerting = !place.unit && fleet.counts.alerting ? `(${fleet.counts.alerting}) ` : "";
     document.title = `${alerting}${place.unit || fleet.name} · streamprog`;
-    drawFleets(fleets, fleet);
-    show(place.unit ? "unit-view" : "fleet-view", place.unit || place.page);
+    show(`${viewOf(place)}-view`);
+    drawScope(place, fleet);
     draw();
+    settleChoices();
+    scrollFor(place);
   };
+}
+
+function explainAddress(error, place, fleet, ready) {
+  if (fleet && place.unit && (!ready || (fleet.notice && !fleet.counts.all))) {
+    return showMessage(`Waiting for ${place.unit}`, "The fleet has not been loaded yet.");
+  }
+  const back = fleet && place.unit ? link({ unit: null }) : fleetLink(fleet?.name);
+  const action = el("a.button", { href: back }, "All units");
+  showMessage(error.status === 503 ? "Nothing to show" : "This address is out of date", error.message, action);
 }
 
 function explain(error) {
   if (!(error instanceof ApiError) || error.status >= 500) {
-    const since = lastAnswer && `These figures are from ${lastAnswer.toLocaleTimeString()}.`;
+    const since = lastAnswer && `These figures are from ${format.dateTime(lastAnswer)}.`;
     const notice = since && `The server is not answering. ${since} Trying again…`;
     setConnection("lost", "Disconnected", notice);
-    if (!since) showMessage("The server is not answering", "This page keeps trying.");
+    if (!shown) showMessage("The server is not answering", "This page keeps trying.");
   } else if (error.status === 401) {
     setConnection("behind", "Locked");
     const hint = hasToken() ? "That token was refused." : "It is kept until this tab closes.";
     patch(byId("sign-in-hint"), hint);
     show("sign-in");
   } else {
-    setConnection("live", "Live");
-    const back = here().unit ? link({ unit: null }) : "#";
-    showMessage("Nothing to show", error.message, el("a.button", { href: back }, "All units"));
+    setConnection("behind", "Refused");
+    showMessage("Nothing to show", error.message);
   }
 }
 
@@ -99,6 +156,8 @@ byId("sign-in").addEventListener("submit", (event) => {
   keepToken(byId("token").value);
   refresh();
 });
-addEventListener("hashchange", refresh);
+history.scrollRestoration = "manual";
+addEventListener("hashchange", moved);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
+showMessage("Loading…");
 refresh();

@@ -15,17 +15,26 @@ export function urgency(unit, fleet) {
   return unit.p_fail >= 0.05 ? "possible" : "calm";
 }
 
+export const dueDate = (unit) => (unit.plan ? unit.plan.replace_by : unit.due_p05);
+
+const REASONS = { cost: "least cost", risk: "5 % risk" };
+export const reason = (plan) => REASONS[plan.reason] ?? plan.reason;
+
+export const isOverdue = (unit, fleet) =>
+  unit.status !== "failed" && (unit.plan?.replace_in === 0 || (dueDate(unit) ?? fleet.now) < fleet.now);
+
 export const tag = (text, tone, title) => el("span.tag", { "data-tone": tone, title }, text);
 
 export const severityTone = ({ severity }) =>
   ({ critical: "failed", error: "failed", info: "calm" })[severity] ?? "possible";
 
 /** Of a unit's alerts, only the most severe. */
-export function tags(unit) {
+export function tags(unit, fleet) {
   const [alert] = unit.alerts;
   return [
     unit.status === "failed" && tag("failed", "failed"),
     unit.status === "waiting" && tag("waiting", "unknown", "No usable reading yet"),
+    isOverdue(unit, fleet) && tag("overdue", "failed", "It is past the time for its replacement"),
     unit.status !== "failed" && alert && tag(alert.rule, severityTone(alert)),
     unit.silent && tag("silent", "unknown", "No recent reading: the estimate is frozen"),
     unit.held > 0 && tag("held", "unknown", "A suspect reading awaits confirmation"),
@@ -37,7 +46,8 @@ export const labels = (unit) =>
     .filter(([, value]) => value)
     .map(([key, value]) => el("span.label", { title: key }, el("bdi", {}, value)));
 
-export const interval = (unit) => `${format.life(unit.rul_p05)} – ${format.life(unit.rul_p95)}`;
+export const interval = (unit, life = format.life) =>
+  `${life(unit.rul_p05)} – ${life(unit.rul_p95)}`;
 
 export const within = (fleet) =>
   fleet.horizon ? `within ${format.withUnit(format.number(fleet.horizon), fleet)}` : "at any time";
@@ -53,4 +63,4 @@ export function tile(title, value, detail, { suffix, tone, href } = {}) {
 }
 
 export const blank = (title, text, action) =>
-  el("div.blank", {}, el("h2", {}, title), el("p", {}, text), action);
+  el("div.blank", {}, el("h2", {}, title), text && el("p", {}, text), action);

@@ -4,6 +4,16 @@ import { query } from "./api.js";
 
 export const here = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 
-export const link = (changes) => `#${query({ ...here(), ...changes })}`;
+/** Never a bare "#", at which a browser scrolls to the top. */
+export const link = (changes, from = here()) => `#${query({ ...from, ...changes }) || "/"}`;
 
-export const fleetLink = (fleet) => `#${query({ fleet })}`;
+export const fleetLink = (fleet) => link({ fleet }, {});
+
+/** The part of a place that picks out some of a fleet's units. */
+export const subset = (place) =>
+  Object.fromEntries(
+    Object.entries(place).filter(([key]) => /^(fleet|search|label\..*)$/s.test(key)),
+  );
+
+export const isNarrowed = (place) =>
+  Object.entries(subset(place)).some(([key, value]) => key !== "fleet" && value);

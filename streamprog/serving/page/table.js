@@ -2,27 +2,32 @@
 
 import { el } from "./dom.js";
 import * as format from "./format.js";
-import { interval, labels, name, tags, urgency, within } from "./parts.js";
+import { dueDate, interval, isOverdue, labels, name, reason, tags, urgency, within } from "./parts.js";
 import { link } from "./place.js";
 
 const TICKS = 4;
+const FALLING = ["p_fail", "last_reading"];
 
-export function unitTable(units, fleet, sort = "urgency") {
+export function unitTable(units, fleet, { sort = "urgency", reverse }) {
   const end = axisEnd(units, fleet.horizon);
-  const dated = units.some((unit) => unit.due_p05);
-  const heading = (column, text, key, title) =>
-    el(
+  const dated = fleet.dated;
+  const heading = (column, text, key, title) => {
+    const falling = FALLING.includes(key) !== Boolean(reverse);
+    const next = { sort: key !== "urgency" && key, reverse: key === sort && !reverse, page: null };
+    return el(
       `th.${column}`,
-      { scope: "col", title, "aria-sort": key === sort && "other" },
-      el("a", { href: link({ sort: key !== "urgency" && key, page: null }) }, text),
+      { scope: "col", title, "aria-sort": key === sort && (falling ? "descending" : "ascending") },
+      el("a", { href: link(next) }, text),
     );
-  const inUnits = fleet.clock_unit ? `, ${fleet.clock_unit}` : "";
+  };
+  const planned = fleet.life_limit || fleet.costs;
+  const dueMeaning = planned ? "Replace it by this date" : "A 5 % chance of failure by this date";
   const headings = [
     heading("unit", "Unit", "unit"),
-    heading("life", `Life left${inUnits}`, "urgency", "The median, and the 90 % interval"),
+    heading("life", `Life left, ${format.clockUnit(fleet)}`, "urgency", "The median, and the 90 % interval"),
     el("th.drawn", { scope: "col", "aria-label": "The interval, drawn" }, axis(end)),
     heading("risk", "Risk", "p_fail", `Probability of failure ${within(fleet)}`),
-    dated && heading("due", "Due", "due", "A 5 % chance of failure by this date"),
+    dated && heading("due", "Due", "due", dueMeaning),
     heading("seen", "Last reading", "last_reading"),
   ];
   return el(
@@ -61,15 +66,16 @@ function row(unit, end, dated, fleet) {
   const lines = (main, detail) => [el("span.main", {}, main), el("span.detail", {}, detail)];
   const title = el("a", { href: link({ unit: unit.unit }) }, name(unit.unit));
   const median = unit.due_p50 && `median ${format.day(unit.due_p50, fleet.now)}`;
-  const due = lines(format.day(unit.due_p05, fleet.now), median);
+  const due = lines(format.day(dueDate(unit), fleet.now), unit.plan ? reason(unit.plan) : median);
+  const life = lines(format.briefLife(unit.rul_p50), interval(unit, format.briefLife));
   return el(
     "tr",
     { "data-tone": urgency(unit, fleet) },
-    el("th.unit", { scope: "row" }, lines(title, [tags(unit), labels(unit)])),
-    el("td.life", {}, running ? lines(format.life(unit.rul_p50), interval(unit)) : format.NONE),
+    el("th.unit", { scope: "row" }, lines(title, [tags(unit, fleet), labels(unit)])),
+    el("td.life", {}, running ? life : format.NONE),
     el("td.drawn", {}, el("div.track", {}, running && bar(unit, end))),
     el("td.risk", {}, running ? format.percent(unit.p_fail) : format.NONE),
-    dated && el("td.due", {}, running ? due : format.NONE),
+    dated && el("td.due", { "data-overdue": isOverdue(unit, fleet) }, unit.status !== "failed" ? due : format.NONE),
     el("td.seen", {}, lines(format.ago(unit.last_reading_age), unit.idle && "not running")),
   );
 }

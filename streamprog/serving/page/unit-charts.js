@@ -6,8 +6,15 @@ const finite = (values) => values.filter((value) => value != null);
 const lowest = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const highest = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 const sentence = (...parts) => parts.filter(Boolean).join("  ·  ");
-const byAge = (fleet) => `against age${fleet.clock_unit ? `, ${fleet.clock_unit}` : ""}`;
+const byAge = (fleet) => `against age in ${format.clockUnit(fleet)}`;
 const atAge = (age, fleet) => `age ${format.withUnit(format.clock(age), fleet)}`;
+
+export const inThisLife = (history, kind) =>
+  history.events.filter(({ event, life }) => event === kind && life === history.life);
+
+/** A channel that is none of the signals is made of them. */
+export const channelName = (name, fleet) =>
+  fleet.signals.includes(name) ? name : name.replace(/^index/, "health index ").trim();
 
 function span(values, margin) {
   const [low, high] = [lowest(values), highest(values)];
@@ -33,9 +40,9 @@ export function pathChart({ name, threshold, readings, level, forecast }, histor
   // The band may run far past the threshold, where nothing more is to be learnt from it.
   const ahead = [...finite(forecast.p05), ...finite(forecast.p50.slice(0, 1))];
   const near = threshold == null ? [...ahead, ...finite(forecast.p95)] : ahead.slice(0, 1);
-  const swaps = history.events.filter((e) => e.event === "recalibrated" && e.life === history.life);
+  const [swaps, services] = ["recalibrated", "serviced"].map((kind) => inThisLife(history, kind));
   return {
-    title: name,
+    title: channelName(name, fleet),
     subtitle: `path and forecast, ${byAge(fleet)}`,
     layers: [
       { x: readings.age, y: readings.value, style: "dots", tone: "reading" },
@@ -43,7 +50,8 @@ export function pathChart({ name, threshold, readings, level, forecast }, histor
       ...band(forecast, "dashed", tone),
     ],
     marks: [
-      ...swaps.map(({ age }) => ({ x: age, text: "", tone: "reading" })),
+      ...swaps.map(({ age }) => ({ x: age, text: "", tone: "possible" })),
+      ...services.map(({ age }) => ({ x: age, text: "", tone: "calm" })),
       { x: history.age, text: "now", tone: "muted" },
       ...finite([threshold]).map((y) => ({
         y,
@@ -56,6 +64,8 @@ export function pathChart({ name, threshold, readings, level, forecast }, histor
     key: [
       readings.age.length > 0 && ["readings", "dots", "reading"],
       ["level", "line", "ink"],
+      swaps.length > 0 && ["sensor swapped", "mark", "possible"],
+      services.length > 0 && ["serviced", "mark", "calm"],
       forecast.age.length > 0 && ["forecast, with its 90 % band", "band", tone],
     ].filter(Boolean),
     describe: (age, [reading, filtered, low, high, median]) =>
@@ -70,7 +80,7 @@ export function pathChart({ name, threshold, readings, level, forecast }, histor
 }
 
 export function lifeChart({ rul }, fleet) {
-  const medians = bulk(rul.p50);
+  const medians = [...bulk(rul.p50), ...finite(rul.p50.slice(-1))];
   const top = 1.5 * highest(medians.length ? medians : [...finite(rul.p05), 0]) || 1;
   // An infinite quantile runs off the top of the chart.
   const capped = (values) => values.map((value) => value ?? 100 * top);
@@ -96,7 +106,7 @@ export function distributionChart({ distribution: { rul, pdf, cdf } }, unit, fle
   const peak = highest(pdf) || 1;
   return {
     title: "Life left now",
-    subtitle: `relative likelihood${fleet.clock_unit ? `, by ${fleet.clock_unit} to go` : ""}${never || ""}`,
+    subtitle: `relative likelihood, by ${format.clockUnit(fleet)} to go${never || ""}`,
     layers: [{ x: rul, y: pdf.map((density) => density / peak), style: "area", tone }],
     marks: [
       ...mark(unit.rul_p05, "5 %"),

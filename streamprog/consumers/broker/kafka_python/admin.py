@@ -65,6 +65,10 @@ class PythonAdmin(Admin):
         )
         return {place.partition: answer.offset for place, answer in found.items()}
 
+    def members(self, group: str) -> int | None:
+        found = self._call("describe the group", lambda: self._client.describe_groups([group]))
+        return None if found[group]["error"] else len(found[group]["members"])
+
     def create(self, topics: Mapping[str, NewTopic]) -> None:
         request = {
             topic: {"num_partitions": count, "replication_factor": copies or -1, "configs": given}

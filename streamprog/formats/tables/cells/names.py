@@ -61,6 +61,15 @@ def key(header: str, *, with_measure: bool = False) -> str:
     return re.sub(r"[^\w|]|_", "", re.sub(r"(?<=\d)[\W_]+(?=\d)", "|", bare)) or text
 
 
+def clock_unit_of(header: str) -> str | None:
+    """The "km" of "odometer_km", the "cycles" of "cycle", the "h" of "time (h)"."""
+    if bracketed := re.search(r"[(\[]\s*([^()\[\]]{1,24}?)\s*[)\]]", header):
+        return bracketed[1]
+    words = "cycle|flight|revolution|second|minute|hour|day|week|month|year|mile|step"
+    found = re.search(f"({words})|km$", key(header))
+    return found and (f"{found[1]}s" if found[1] else "km")
+
+
 def measure_of(header: str) -> str | None:
     """The "mm" of "wear (mm)"."""
     found = _BRACKETS.search(unicodedata.normalize("NFKC", header))

@@ -20,3 +20,5 @@ class Table:
     """The path of every file that was read."""
     warnings: list[str] = field(default_factory=list)
     """Where the readings probably do not mean what they say. These are among the notes too."""
+    clock_unit: str | None = None
+    """What the header of the time column says that it counts, such as "cycles"."""
