@@ -121,6 +121,13 @@ class Fleet:
             late[chosen.to_numpy()] = fleet.apply(rows, errors=True).late
         return late
 
+    def peer_groups(self, units: Iterable[str] | None = None) -> set[float]:
+        """The `attribute_code` of each group that has some of these units."""
+        if not self._preprocessor.peers:
+            return set()
+        codes = self._store.rows[self._find(units), self.model.layout.shared_at - 1]
+        return set(np.unique(codes[~np.isnan(codes)]).tolist())
+
     def with_peers(self, units: Iterable[str]) -> list[str]:
         """These units and the rest of their groups, which must be rebuilt together."""
         units = list(units)

@@ -52,7 +52,7 @@ def verdict(figures: dict[str, Any]) -> list[str]:
         poor = "Poor: " * (is_far and abs(expected - failures) > 2 * np.sqrt(expected))
         lines.append(
             f"{poor}The model expected {expected:,.1f} failures where there were {failures:,}. "
-            f"Near them, its 90 % intervals held {figures['coverage_near_failure']:.0%} of the time."
+            f"Near them, its 90 % intervals held {figures['coverage_near_failure']:.0%} of cases."
         )
     return lines
 

@@ -24,6 +24,8 @@ from streamprog.formats.messages.partition_state import (
     state_records,
 )
 
+PEER_GROUP = "\x1f"
+"""Before a peer group's code on the units topic, where it would be taken for a unit's name."""
 _MOST_FORGOTTEN_AT_ONCE = 1000
 
 
@@ -62,6 +64,8 @@ class Partition:
         """Additions to the counters, by name and reason, that wait for the commit."""
         self.in_service = set(fleet.units)
         """The fleet's units, as of the last `note_changes`."""
+        self.peer_groups = {f"{PEER_GROUP}{code!r}" for code in fleet.peer_groups()}
+        """They are announced as units are, since they too must lie on one partition."""
         self._changed: dict[str, None] = {}
         self.checkpoint = checkpoint
         self._stored, self._stored_fleet = stored.checkpoint, fleet
@@ -110,6 +114,14 @@ class Partition:
         for unit in [unit for unit in changed if unit not in self.in_service]:
             self.in_service.add(unit)
             self._announce(unit, records.write_record(unit=unit, partition=self.number))
+        groups = {f"{PEER_GROUP}{code!r}" for code in self.fleet.peer_groups(changed)}
+        for group in sorted(groups - self.peer_groups):
+            self.peer_groups.add(group)
+            self._announce(group, records.write_record(partition=self.number))
+
+    def holds(self, name: str) -> bool:
+        """Whether it has that unit or peer group."""
+        return name in self.in_service or name in self.peer_groups
 
     def prepare(self, renewals: int) -> Outgoing | None:
         """Take all pending records, and up to `renewals` estimates of an earlier model.

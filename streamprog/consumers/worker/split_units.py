@@ -1,4 +1,4 @@
-"""Finding units whose readings arrive on two partitions, whichever workers own those.
+"""Finding units, and groups of peers, whose readings arrive on two partitions, whichever workers own those.
 
 Each partition announces its units on the units topic, which every worker reads.
 """
@@ -12,7 +12,7 @@ import polars as pl
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.logs import Throttle
-from streamprog.consumers.worker.partition import Partition
+from streamprog.consumers.worker.partition import PEER_GROUP, Partition
 
 log = logging.getLogger(__name__)
 _RECORDS_AT_ONCE = 5000
@@ -46,11 +46,11 @@ class SplitUnitDetector:
                 continue
             if record.value is None:
                 self._split.get(unit, set()).discard(int(number))
-            elif any(n != int(number) and unit in p.in_service for n, p in partitions.items()):
+            elif any(n != int(number) and p.holds(unit) for n, p in partitions.items()):
                 self._split[unit].add(int(number))
                 self._unreported[unit] = None
         for unit, announcers in list(self._split.items()):
-            holders = {n for n, partition in partitions.items() if unit in partition.in_service}
+            holders = {n for n, partition in partitions.items() if partition.holds(unit)}
             if not holders or len(announcers | holders) < 2:
                 del self._split[unit]
                 self._unreported.pop(unit, None)
@@ -63,6 +63,14 @@ class SplitUnitDetector:
         return int(units.is_in(list(self._split)).sum()) if self._split else 0
 
     def _report(self, unit: str, partitions: set[int]) -> None:
+        if unit.startswith(PEER_GROUP):
+            self._throttle.warn(
+                "split peers",
+                "a group of peers lies on more than one partition, so its units are compared with "
+                "only some of the others. Key every message by the label that `peers` names.",
+                partitions=sorted(partitions),
+            )
+            return
         self._throttle.warn(
             "split",
             "a unit arrives on more than one partition, and each knows only a part of its history. "
