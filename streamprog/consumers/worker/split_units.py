@@ -1,4 +1,4 @@
-"""Finding units, and groups of peers, whose readings arrive on two partitions, whichever workers own those.
+"""Finding units and groups of peers that lie on two partitions, whichever workers own those.
 
 Each partition announces its units on the units topic, which every worker reads.
 """
