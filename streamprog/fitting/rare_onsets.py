@@ -4,6 +4,7 @@ Where every unit fails, a few false onsets cost little. Here each healthy readin
 false alert, so the rules must clear all of them, and are then judged by how early they warn.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,14 +16,13 @@ from streamprog.readings.history import History
 from streamprog.signals.onset.detector import watch_life
 from streamprog.signals.onset.onset import Detector
 
-_FEWEST_LIVES = 10
+_FEWEST_LIVES, _MOST_TROUBLED = 10, 1 / 3
 _FLAT = 0.2
 """The most that a typical old survivor may have risen, as a share of a typical failure's rise."""
 _CONFIRMATIONS = (2, 3, 4, 5, 7)
-_DOUBTFUL_LIVES, _DOUBTFUL_SHARE = 2, 0.004
+_DOUBTFUL_SHARE = 0.004
 """So many healthy-looking lives may hide a defect that has just begun, and set no limit."""
-_MARGIN = 1.1
-"""With normal noise, this much more rise makes a false onset about ten times rarer."""
+_READINGS_A_FALSE_ONSET = 500_000
 _COST_OF_A_FALSE_ONSET = 0.1
 """As a share of the lead. Spikes can trip rules of few readings whatever the rise."""
 _MOST_HEALTHY_READINGS = 400_000
@@ -45,7 +45,7 @@ def is_troubled(life: History) -> bool:
 
 def could_be_mostly_healthy(lives: Sequence[History]) -> bool:
     troubled = sum(map(is_troubled, lives))
-    return len(lives) >= _FEWEST_LIVES and 0 < troubled <= len(lives) / 3
+    return len(lives) >= _FEWEST_LIVES and 0 < troubled <= _MOST_TROUBLED * len(lives)
 
 
 def is_mostly_healthy(lives: Sequence[History], channel: int = 0) -> bool:
@@ -67,7 +67,12 @@ def is_mostly_healthy(lives: Sequence[History], channel: int = 0) -> bool:
     ends = [final_rise(path) for path in paths_of(failed, channel)]
     if len(rises) < len(troubled) or not ends:
         return False
-    return bool(np.median(rises) < _FLAT * np.quantile(ends, 0.75))
+    flat = _FLAT * np.quantile(ends, 0.75)
+    running = paths_of([life for life in lives if not is_troubled(life)], channel)
+    moves = np.array([final_rise(path) for path in running])
+    # Noise moves as many lives down as up.
+    wearing = np.count_nonzero(moves > flat) - np.count_nonzero(moves < -flat)
+    return bool(np.median(rises) < flat and len(troubled) + wearing <= _MOST_TROUBLED * len(lives))
 
 
 def final_rise(path: ChannelPath) -> float:
@@ -81,7 +86,10 @@ def sensitivity(lives: Sequence[History], channels: int, given: dict[str, Any]) 
     healthy = [life for life in lives if not is_troubled(life)]
     healthy = healthy[:: 1 + sum(len(life.ages) for life in healthy) // _MOST_HEALTHY_READINGS]
     noise = np.array([_noise(paths_of(healthy, channel)) for channel in range(channels)])
-    tolerated = max(_DOUBTFUL_LIVES, int(_DOUBTFUL_SHARE * len(healthy))) * (len(healthy) >= 50)
+    tolerated = max(len(healthy) >= 50, int(_DOUBTFUL_SHARE * len(healthy)))
+    # With normal noise, the log of the readings between false onsets grows as the rise squared.
+    shown = max(sum(len(life.ages) for life in healthy) / (tolerated + 1), 100.0)
+    margin = max(math.sqrt(math.log(_READINGS_A_FALSE_ONSET) / math.log(shown)), 1.05)
 
     def active(life: History, rules: Detector) -> Any:
         return watch_life(rules, channels, life.ages, life.values, life.age_known).active
@@ -102,7 +110,7 @@ def sensitivity(lives: Sequence[History], channels: int, given: dict[str, Any]) 
             if sum(_is_false(life, active(life, rules)) for life in suspects) <= tolerated:
                 break
             multiple *= 1.25 if len(suspects) > len(healthy) / 4 else 1.05
-        chosen = with_rise(_MARGIN * multiple, readings)
+        chosen = with_rise(margin * multiple, readings)
         leads = np.array([_lasting(active(life, Detector(**chosen))) for life in troubled])
         false = sum(_is_false(life, active(life, Detector(**chosen))) for life in suspects)
         lead = float(np.exp(np.log1p(leads).mean()))

@@ -253,9 +253,10 @@ def _compare(rounds: Rounds, number: int, only: int, plan: Plan) -> None:
                 entry[len(entry) - plan.signals + signal] = shared
             work[place, 2 + signal] = value - shared
         if only < 0 and ranked > FEWEST_PEERS:
-            _learn_offsets(
-                rounds, count, signal, work[3 * ranked // 4, 0] - work[ranked // 4, 0], plan
-            )
+            # The narrower half, since faulty members may fill the other.
+            middle = _median(work, ranked, math.nan)
+            half = min(work[3 * ranked // 4, 0] - middle, middle - work[(ranked - 1) // 4, 0])
+            _learn_offsets(rounds, count, signal, 2.0 * half, plan)
     for place in range(count):
         slot = int(work[place, 1])
         own = _own(rounds, slot, plan)

@@ -7,7 +7,7 @@ for a falling signal. Each takes one number for all channels, or a list with one
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import BeforeValidator, Field
 
 from streamprog.readings.frame import MAX_MAGNITUDE
 from streamprog.validation import Schema
@@ -97,17 +97,16 @@ class OnsetRate(Schema):
         return self.model_copy(update={"scale": self.scale * factor, **rates})
 
 
-def _keys(age: Any) -> Any:
-    return dict(age) if isinstance(age, dict | Schema) else ()
+def _either_law(age: Any) -> Any:
+    """Chosen by its keys, so that a fault is reported against one law and not both."""
+    law = OnsetRate if isinstance(age, dict) and "constant" in age else Lifetime
+    return age if isinstance(age, OnsetRate) else law.model_validate(age)
 
 
 class OnsetDocument(Detector):
     """The `onset` key of a model file."""
 
-    age: Annotated[
-        Annotated[Lifetime, Tag("lifetime")] | Annotated[OnsetRate, Tag("rate")],
-        Discriminator(lambda age: "rate" if "constant" in _keys(age) else "lifetime"),
-    ]
+    age: Annotated[Lifetime | OnsetRate, BeforeValidator(_either_law)]
     """When the healthy stage ends, in an onset or in a sudden failure."""
     sudden: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
     """The share of units that fail with no second stage."""

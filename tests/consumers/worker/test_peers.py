@@ -6,10 +6,10 @@ import signal
 import polars as pl
 import pytest
 
+from streamprog.formats.tables import read_table
 from tests.support.in_service import boxes, fitted
 from tests.support.refits import ARCHIVE, Refitted
 from tests.support.workers import Deployment, reading, wait_for
-from streamprog.formats.tables import read_table
 
 pytestmark = pytest.mark.xdist_group("broker")
 RULES = 'labels = ["train"]\nalerts = [{ name = "defect", p_fail_above = 0.3, for_readings = 3 }]\n'
@@ -36,12 +36,18 @@ def test_two_workers_with_a_kill_and_a_late_work_order_equal_the_replay(broker, 
 
         unit = fleet.units[0]
         explained = json.loads(deployment.cli("explain", "CONFIG", unit, "--json").out)
-        assert explained["estimate"]["level"] == pytest.approx(deployment.estimates()[unit]["level"])
+        assert explained["estimate"]["level"] == pytest.approx(
+            deployment.estimates()[unit]["level"]
+        )
 
         own = readings.filter(pl.col("unit") == unit)
-        order = own.select("unit", "train", pl.col("time", "timestamp") + 1, event=pl.lit("replaced"))[-30]
+        order = own.select(
+            "unit", "train", pl.col("time", "timestamp") + 1, event=pl.lit("replaced")
+        )[-30]
         deployment.publish(order)
-        in_time = pl.concat([readings, order], how="diagonal").sort("timestamp", maintain_order=True)
+        in_time = pl.concat([readings, order], how="diagonal").sort(
+            "timestamp", maintain_order=True
+        )
         deployment.assert_equals_replay(in_time)
 
 

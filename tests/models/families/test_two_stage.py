@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from streamprog import AlertRule, Fleet, InputError, Model, Rul
-from streamprog.fitting.onset import fit_with_onset
+from streamprog.fitting.onset import fit_with_onset, split_stages
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
 from streamprog.models.registry import refit_family
@@ -217,7 +217,9 @@ def test_every_family_can_be_fitted_after_an_onset(example):
     context = FamilyContext(() if threshold is None else tuple(np.atleast_1d(threshold)))
     scale = example.document["parameters"].get("time_scale", "linear")
     options = FitOptions(context, scale, options=example.options, quick=True)
-    fitted, onset = fit_with_onset(type(example.family), lives, options, OnsetSpec())
+    stages = split_stages(lives, example.family.channels, context.thresholds, OnsetSpec())
+    fitted, keys, _ = fit_with_onset(type(example.family), stages, options, learnt_threshold=False)
+    onset = keys["onset"]
 
     gap = example.ages[1] - example.ages[0]
     assert onset["age"]["median"] == pytest.approx(gap * np.median(lengths), rel=0.15)
