@@ -229,6 +229,10 @@ class Model:
             from streamprog.models.families.two_stage.family import TwoStage
 
             family = TwoStage(family, document.onset, context)
+        if context.service:
+            from streamprog.models.families.future_services import with_future_services
+
+            family = with_future_services(family)
         return family
 
     def _context(self) -> FamilyContext:

@@ -23,7 +23,7 @@ def smooth(data: Any, model: Model, **table: Any) -> pl.DataFrame:
     `data` and the reader's options in `table` are as for `streamprog.fit`. The columns are `unit`,
     `life`, `age`, `reading`, and `level` between `level_p05` and `level_p95`, in the user's units.
     """
-    family, document = model.family, model.document
+    family, document = model.family.unwrapped(model.initial_states[0])[0], model.document
     if not isinstance(family, NoisyNormalGamma):
         raise InputError(
             f"smoothing needs a {NoisyNormalGamma.name} model with no onset. "
@@ -34,6 +34,8 @@ def smooth(data: Any, model: Model, **table: Any) -> pl.DataFrame:
     lives = histories(readings, model.preprocessor)
     if not lives:
         raise InputError(f"the data have no usable reading of {', '.join(model.signals)}.")
+    if any(life.services for life in lives):
+        raise InputError("smoothing would blur the steps at services. Smooth each stretch alone.")
     return pl.concat(_path(life, model, family) for life in lives)
 
 

@@ -66,6 +66,8 @@ def candidates(spec: Spec) -> list[Spec]:
     suitable, refusals = [], []
     for name in sorted(FAMILIES, key=lambda name: name != _GENERAL_PURPOSE):
         family = family_named(name)
+        if family.models_services:
+            continue  # `for_services` offers it, once the data are known.
         try:
             adapted = _adapted(spec, family)
         except InputError as refusal:
@@ -83,7 +85,7 @@ def logged(specs: list[Spec], readings: pl.DataFrame) -> list[Spec]:
     return [
         spec.replace(stage={"transform": "log"})
         for spec in specs
-        if spec.stage is None and spec.start is None and _all_positive(spec, readings)
+        if spec.stage is None and not _states_a_level(spec) and _all_positive(spec, readings)
     ]
 
 
@@ -159,6 +161,10 @@ def _changing(readings: pl.DataFrame, names: list[str]) -> list[str]:
 
 def _fusion(spec: Spec) -> str | None:
     return spec.stage.fuse if spec.stage else None
+
+
+def _states_a_level(spec: Spec) -> bool:
+    return bool(spec.start or spec.service.keys() & {"step", "step_sd"})
 
 
 def _all_positive(spec: Spec, readings: pl.DataFrame) -> bool:

@@ -5,24 +5,31 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamprog.fitting.failures import count_failures
-from streamprog.fitting.paths import ChannelPath, sampled
+from streamprog.fitting.paths import ChannelPath, paths_of, sampled
 from streamprog.fitting.rare_onsets import is_mostly_healthy
+from streamprog.fitting.service_summary import reference_in_words
 from streamprog.fitting.training import Training
+from streamprog.readings.history import History
 
 _FEW_FAILURES = 5
 _FAR_SHORT = 0.1
+_FAR_FROM_LIMIT = 0.2
+"""A share of the way from a new unit's level to its threshold."""
 
 
 def data_warnings(training: Training) -> list[str]:
     found = [*_about_failures(training), *_about_ages(training), *_about_peers(training)]
     channels = 1 if training.preprocessor.stage.has_own_units else len(training.names)
+    unserviced = training.unserviced(sampled(training.recorded))
     for channel, name in enumerate(training.names[:channels]):
         paths = [path for path in training.paths(channel) if len(path.ages) > 1]
         if paths:
-            found += _about_drops(paths, name)
+            found += _about_drops(
+                [p for p in paths_of(unserviced, channel) if len(p.ages) > 1], name
+            )
         if paths and training.spec.threshold:
             found += _about_threshold(training, paths, channel)
-    return found
+    return [*found, *_about_reference(training)]
 
 
 def _about_failures(training: Training) -> Iterator[str]:
@@ -76,7 +83,7 @@ def _about_drops(paths: list[ChannelPath], name: str) -> Iterator[str]:
     if dropped:
         yield (
             f'in {dropped} of {len(paths)} lives, "{name}" falls back to its starting level at a '
-            "stroke. If those were repairs, mark them with `replaced` events."
+            "stroke. If those were repairs, mark them with `replaced` or `serviced` events."
         )
 
 
@@ -93,3 +100,33 @@ def _about_threshold(training: Training, paths: list[ChannelPath], channel: int)
             f"no life has come more than {share:.1%} of the way to {shown} so every RUL is a long "
             "extrapolation. Check that the threshold is in the signal's units."
         )
+
+
+def _about_reference(training: Training) -> Iterator[str]:
+    """A limit that was stated for one operating condition, and is being applied at another."""
+    stage = training.preprocessor.stage
+    failed = [life for life in training.recorded if life.failed_at is not None]
+    if not (training.spec.threshold and stage.document.regimes and failed):
+        return
+    limits, starts = np.array(training.threshold.levels), np.array(training.typical_level)
+    ends = np.array([[_last_level(life, k) for k in range(len(limits))] for life in failed])
+    beyond = (ends - limits)[~np.isnan(ends).any(axis=1)] / (np.abs(limits - starts) + 1e-300)
+    if not len(beyond):
+        return
+    # A unit fails by the channel that is furthest on.
+    channel = int(np.bincount(beyond.argmax(axis=1)).argmax())
+    if abs(np.median(beyond.max(axis=1))) > _FAR_FROM_LIMIT:
+        seen = training.preprocessor.to_user(np.nanmedian(ends, axis=0))[channel]
+        given = training.preprocessor.to_user(limits)[channel]
+        yield (
+            f'the {len(failed)} failure(s) came with "{training.names[channel]}" near {seen:.4g}, '
+            f"far from the threshold of {given:g}. Levels are at "
+            f"{reference_in_words(stage.document)}. If the limit is stated for other settings, "
+            "give those with --reference; or drop --threshold to have it learnt."
+        )
+
+
+def _last_level(life: History, channel: int) -> float:
+    levels = ChannelPath.of(life, channel).levels
+    count = min(max(len(levels) // 20, 1), 9)
+    return float(np.median(levels[-count:])) if levels.size else np.nan

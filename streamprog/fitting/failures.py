@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamprog.fitting.paths import ChannelPath, best_half_width, paths_of, sampled
+from streamprog.fitting.services import count_services, steps_of, without_steps
 from streamprog.readings.history import History
 
 
@@ -26,19 +27,29 @@ def with_crossings(histories: Sequence[History], thresholds: Sequence[float]) ->
 
     Noisy readings touch a threshold long before the level does, so they are smoothed first.
     """
-    widths = [best_half_width(paths_of(sampled(histories), k)) for k in range(len(thresholds))]
+    channels = range(len(thresholds))
+    unserviced = without_steps(sampled(histories), len(thresholds))
+    widths = [best_half_width(paths_of(unserviced, k)) for k in channels]
+    steps = [steps_of(histories, k) for k in channels] if count_services(histories) else None
 
-    def first_crossing(history: History) -> float | None:
+    def smoothed(place: int, channel: int) -> ChannelPath:
+        path = ChannelPath.of(histories[place], channel)
+        if steps is None:
+            return path.smoothed(widths[channel])
+        # Smoothing across a step would blunt the peak before it.
+        moved = steps[channel][place].until(path.ages)
+        ages, levels = ChannelPath(path.ages, path.levels - moved).smoothed(widths[channel])
+        return ChannelPath(ages, levels + moved)
+
+    def first_crossing(place: int) -> float | None:
         ages = [
-            ChannelPath.of(history, channel).smoothed(width).crossing(threshold)
-            for channel, (threshold, width) in enumerate(zip(thresholds, widths, strict=True))
-            if (history.values[:, channel] >= threshold).any()
+            smoothed(place, channel).crossing(threshold)
+            for channel, threshold in enumerate(thresholds)
+            if (histories[place].values[:, channel] >= threshold).any()
         ]
         return min((age for age in ages if age is not None), default=None)
 
     return [
-        replace(history, failed_at=first_crossing(history))
-        if history.failed_at is None
-        else history
-        for history in histories
+        replace(history, failed_at=first_crossing(place)) if history.failed_at is None else history
+        for place, history in enumerate(histories)
     ]

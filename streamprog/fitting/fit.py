@@ -16,6 +16,7 @@ from streamprog.fitting.candidates import descriptors, other_inputs, running_col
 from streamprog.fitting.checks import data_warnings
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.selection import select
+from streamprog.fitting.serviced_fit import service_warnings
 from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec, make_spec
@@ -75,7 +76,11 @@ def fit_model(trainer: Trainer, spec: Spec, *, quick: bool = False) -> tuple[Mod
     """The model and its warnings. A `quick` fit leaves out what serves only to report on it."""
     chosen, model, record = select(trainer, spec, quick)
     training = trainer.training(chosen)
-    record["warnings"] = cautions = [*data_warnings(training), *record["warnings"]]
+    record["warnings"] = cautions = [
+        *data_warnings(training),
+        *service_warnings(model),
+        *record["warnings"],
+    ]
     provenance = {
         "streamprog": __version__,
         "spec": spec.to_dict(),

@@ -10,6 +10,7 @@ from streamprog.fitting.defect_validation import DefectValidation
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.rare_onsets import could_be_mostly_healthy, is_mostly_healthy
 from streamprog.fitting.screening import Screening, screen
+from streamprog.fitting.serviced_fit import for_services
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.spec import AUTO, Spec
 
@@ -45,6 +46,7 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
             and (found := screen(trainer, spec))
         ):
             return _choose_for_defects(trainer, found, quick)
+        options = for_services(options, spec, trainer.training(options[0]))
         return _choose(trainer, spec, options, quick)
     named = Selection(options[0], *trainer.fit(options[0], quick=quick))
     if not spec.onset and is_mostly_healthy(trainer.training(named.spec).histories):

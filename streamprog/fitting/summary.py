@@ -7,6 +7,7 @@ from typing import Any
 
 from streamprog.display import number
 from streamprog.engine.model import Model
+from streamprog.fitting.service_summary import service_lines
 
 _LABEL_WIDTH, _WIDTH = 13, 100
 _LONGEST_LIST_SHOWN = 6
@@ -25,6 +26,7 @@ def summary(model: Model) -> str:
         *_in_service(document),
         *_attributes(document),
         *_threshold(document),
+        *service_lines(model),
         *_parameters(document["parameters"], record["standard_errors"]),
         ("fit", _quality(record)),
         *_choice(record),

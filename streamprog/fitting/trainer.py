@@ -13,6 +13,7 @@ from streamprog.errors import InputError
 from streamprog.fitting.attributes import with_attribute_effects
 from streamprog.fitting.candidates import time_scales
 from streamprog.fitting.onset import OnsetFit, Stages, fit_with_onset
+from streamprog.fitting.serviced_fit import as_family_sees, service_keys
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
@@ -90,7 +91,8 @@ def _fit(training: Training, stages: Stages | None, spec: Spec, options: FitOpti
     family = family_named(spec.family)
     if stages:
         return fit_with_onset(family, stages, options, learnt_threshold=not spec.threshold)
-    return OnsetFit(fit_family(family, training.histories, options), {}, options.context)
+    lives, own = as_family_sees(family, training, options)
+    return OnsetFit(fit_family(family, lives, own), {}, options.context)
 
 
 def _context(training: Training, spec: Spec) -> FamilyContext:
@@ -113,6 +115,7 @@ def _context_keys(training: Training, spec: Spec, context: FamilyContext) -> dic
         "threshold": _one_or_all(threshold),
         "threshold_sd": _one_or_all(spread),
         "direction": _one_or_all(training.keys["direction"]),
+        "service": service_keys(training),
         "start": spec.start and spec.start.model_dump(),
         "typical_life": context.typical_life,
         "typical_level": context.typical_level,

@@ -1,5 +1,6 @@
 """Everything that a fit learns before the family's parameters: stage, gate, direction, failures."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from streamprog.errors import InputError
 from streamprog.fitting.failures import all_failed, end_of, with_crossings
 from streamprog.fitting.onset import Stages, split_stages
 from streamprog.fitting.paths import ChannelPath, paths_of, reading_interval, sampled
+from streamprog.fitting.services import learn_service, without_steps
 from streamprog.fitting.threshold import Threshold, learn_threshold
 from streamprog.formats.config.spec import Spec
 from streamprog.readings.history import History
@@ -39,7 +41,9 @@ class Training:
             self.keys["stage"] = self._learn_stage(spec.stage)
         if spec.gate:
             ungated = self._lives(readings, Preprocessor(**self.keys), "normalised")
-            self.keys["gate"] = learn_gate(ungated, len(spec.signals))
+            self.keys["gate"] = learn_gate(
+                without_steps(ungated, len(spec.signals)), len(spec.signals)
+            )
         self.preprocessor = Preprocessor(**self.keys)
         self.names = self.preprocessor.channels
         self.recorded = self._lives(readings, self.preprocessor)
@@ -59,12 +63,21 @@ class Training:
         """One channel, in a sample of the lives that read it."""
         return paths_of(sampled(self.recorded), channel) or paths_of(self.recorded, channel)
 
+    def unserviced(self, lives: Sequence[History], *, keep_ends: bool = False) -> list[History]:
+        """These lives with the steps of their services taken out."""
+        return without_steps(lives, len(self.names), keep_ends=keep_ends)
+
+    @cached_property
+    def learnt_service(self) -> dict[str, Any]:
+        """What the lives show of the model file's `service`, whatever the spec says of it."""
+        return learn_service(self.histories, self.preprocessor.signs[: len(self.names)])
+
     @cached_property
     def threshold(self) -> Threshold:
         """As given, or else learnt; of learnt channels, only the leading one has a threshold."""
         if not self.spec.threshold:
             channels = 1 if self.preprocessor.stage.has_own_units else len(self.names)
-            return learn_threshold(self.histories, channels)
+            return learn_threshold(self.unserviced(self.histories, keep_ends=True), channels)
         given, spreads = self.spec.threshold, self.spec.threshold_sd
         return Threshold(
             self.preprocessor.to_channels(given),
@@ -95,7 +108,8 @@ class Training:
         """The lives split at their onsets. Every family that asks the same gets the same."""
         key = onset.model_dump_json(), thresholds
         if key not in self._stages:
-            self._stages[key] = split_stages(self.histories, len(self.names), thresholds, onset)
+            lives = self.unserviced(self.histories, keep_ends=True)
+            self._stages[key] = split_stages(lives, len(self.names), thresholds, onset)
         return self._stages[key]
 
     def horizon(self, warning: float | None = None) -> float:
@@ -156,7 +170,8 @@ class Training:
                 limit = self.preprocessor.to_channels(self.spec.threshold)[channel]
                 rise = limit - np.median([path.first for path in paths])
             else:
-                rise = np.median([path.rise for path in paths_of(failed, channel) or paths])
+                worn = paths_of(self.unserviced(failed or sampled(self.recorded)), channel)
+                rise = np.median([path.rise for path in worn or paths])
             directions.append("up" if rise >= 0 else "down")
         return directions
 

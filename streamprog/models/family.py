@@ -160,6 +160,8 @@ class Family(ABC):
     multichannel: ClassVar[bool] = False
     learns_threshold: ClassVar[bool] = False
     """True if the threshold is among the parameters, and so not in the `FamilyContext`."""
+    models_services: ClassVar[bool] = False
+    """True if it fits the steps at services itself, and puts future ones into its RUL."""
     rate_parameters: ClassVar[Mapping[str, tuple[float, float]]] = MappingProxyType({})
     """For `shifted`: each parameter of the rate's prior, and the powers of its two factors."""
 
@@ -216,6 +218,10 @@ class Family(ABC):
             for name, (of_rate, of_spread) in self.rate_parameters.items()
         }
         return type(self)(self.parameters | moved, self.context)
+
+    def unwrapped(self, states: Floats) -> "tuple[Family, Floats]":
+        """The family and its states, without what future services add to them."""
+        return self, states
 
     def with_covariate_mean(self, mean: float) -> "Family":
         """The same family in a future where the covariate settles about `mean`."""

@@ -26,6 +26,7 @@ FAMILIES = {
     "adaptive-drift": ("adaptive_drift:AdaptiveDrift", "wiener.fit"),
     "ou-covariate": ("ou_covariate.family:OuCovariate", "families.ou_covariate.fit"),
     "unit-curve": ("unit_curve.family:UnitCurve", "families.unit_curve.fit"),
+    "serviced-drift": ("serviced_drift.family:ServicedDrift", "families.serviced_drift.fit"),
 }
 """Each family's class, within `models.families`, and its fit module, within `models`."""
 
@@ -46,6 +47,7 @@ def fit_family(
 
 def refit_family(family: "Family", states: Floats) -> "Fitted":
     """Refit, from states alone, the parameters that leave the family's `structure` as it is."""
+    family, states = family.unwrapped(states)
     module = "families.two_stage.fit" if family.inner else FAMILIES[family.name][1]
     return cast("Fitted", _module(module).refit(family, states))
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from streamprog.arrays import Floats
 from streamprog.errors import InputError
@@ -18,18 +18,21 @@ class Services(NamedTuple):
     every: float | None
     """None if the RUL leaves future services out."""
     spread: float
+    unit_spread: float = 0.0
 
 
 class ServiceDocument(Schema):
-    """The `service` key of a model file."""
+    """The `service` key of a model file, and the `[service]` table of a spec."""
 
     step: float | list[float] = 0.0
     """The usual change of each channel, with the sign that the user sees."""
     step_sd: NonNegativeFloat | list[NonNegativeFloat] = 0.0
     every: PositiveFloat | None = None
     """The usual interval."""
-    spread: NonNegativeFloat = 0.0
-    """The standard deviation of an interval's log."""
+    spread: float = Field(0.0, ge=0.0, le=2.0)
+    """The standard deviation of a unit's intervals, over their mean."""
+    unit_spread: float = Field(0.0, ge=0.0, le=2.0)
+    """The same for the usual intervals of different units. Above 0, each unit learns its own."""
     future: bool = True
     """False gives the RUL if nothing more is done."""
 
@@ -41,4 +44,6 @@ class ServiceDocument(Schema):
             )
         steps, spreads = signs * self.step, np.abs(signs) * self.step_sd
         every = self.every if self.future else None
-        return Services(tuple(steps.tolist()), tuple(spreads.tolist()), every, self.spread)
+        return Services(
+            tuple(steps.tolist()), tuple(spreads.tolist()), every, self.spread, self.unit_spread
+        )

@@ -112,3 +112,34 @@ def unit_curve(document, history):
             density = _log_normals(history.values.ravel() - design @ mean[1:], joint)
             logs.append(np.log(mode["share"]) + weight + density)
     return logsumexp(logs)
+
+
+def serviced_drift(document, history):
+    """Both parts as weights on independent normal scores, stepped from event to event."""
+    given = {"correlation": 0.0, "time_scale": "linear", "theta": None} | document["parameters"]
+    events = sorted([(age, 0) for age in history.services] + [(age, 1) for age in history.ages])
+    one, *scores = np.eye(4 + 4 * len(events))
+
+    def normal(mean, deviation):
+        return given.get(mean, 0.0) * one + given.get(deviation, 0.0) * scores.pop()
+
+    lasting, build_up, shared = normal("new_level", "new_level_sd"), 0 * one, scores[-1]
+    rate, correlation = normal("rate", "rate_sd"), given["correlation"]
+    own = correlation * shared + (1 - correlation**2) ** 0.5 * scores.pop()
+    size = given.get("build_up", 0.0) * one + given.get("build_up_sd", 0.0) * own
+    time, readings, last = given.get("build_up_time", 1.0), [], 0.0
+    for age, is_reading in events:
+        span, ends = age - last, np.array([last, age])
+        broken_in = -np.diff(np.exp(-ends / given.get("break_in_time", 1.0)))
+        lasting = lasting + rate * _clock_steps(given, ends) + span**0.5 * normal("", "wander")
+        lasting = lasting + given.get("break_in", 0.0) * broken_in * one
+        stays, last = np.exp(-span / time), age
+        build_up = size + stays * (build_up - size)
+        build_up = build_up + (time / 2 * (1 - stays**2)) ** 0.5 * normal("", "build_up_wander")
+        if is_reading:
+            readings.append(lasting + build_up + normal("", "noise"))
+        else:
+            lasting = lasting + given.get("kept", 0.0) * build_up + normal("step", "step_sd")
+            build_up = given.get("left", 0.0) * build_up + normal("", "left_sd")
+    means, weights = np.array(readings)[:, 0], np.array(readings)[:, 1:]
+    return stats.multivariate_normal.logpdf(history.values[:, 0], means, weights @ weights.T)

@@ -6,8 +6,10 @@ from datetime import UTC, datetime
 from tests.support.unit_a import model
 
 MODEL = model({"var_lambda": 0.25}, threshold=40.0, gate=True, running_when="speed > 5")
+MODEL = MODEL.replace(service={"step": -1.0, "step_sd": 0.3, "every": 9.0, "unit_spread": 0.2})
 _FIRST_DAY = datetime(2026, 1, 1, tzinfo=UTC).timestamp()
 _CLOCKS = ("usage", "usage and dates", "calendar")
+_EVENTS = ("replaced", "replaced", "recalibrated", "serviced", "serviced", "failed", "cleared")
 
 
 def untidy_fleet(units, seed, clock):
@@ -44,7 +46,7 @@ def _history(unit, draw, clock):
         step = draw.choice([1.0, 1.0, 2.0])
         usage, hours, wear = usage + step, hours + step, wear + draw.gauss(step, 0.1)
         if count > 2 and draw.random() < 0.15:
-            event = draw.choice(["replaced", "replaced", "recalibrated", "failed", "cleared"])
+            event = draw.choice(_EVENTS)
             details = {"only_a_date": draw.random() < 0.3}
             if event == "replaced":
                 details |= draw.choice(

@@ -14,6 +14,7 @@ from streamprog.formats.ready import ready_folder
 from streamprog.formats.stored.versions import check_format
 from streamprog.formats.tables import TableOptions
 from streamprog.models.registry import FAMILIES
+from streamprog.models.service import ServiceDocument
 from streamprog.readings.frame import Origin
 from streamprog.signals.onset.onset import OnsetSpec
 from streamprog.signals.stage.schema import StageSpec
@@ -63,6 +64,8 @@ class Spec(Schema):
     fixed: dict[str, Any] = Field(default_factory=dict)
     options: dict[str, Any] = Field(default_factory=dict)
     stage: StageSpec | None = None
+    service: dict[str, Any] = Field(default_factory=dict)
+    """Keys of a `ServiceDocument`. The others are learnt."""
     onset: Annotated[OnsetSpec | Literal[False] | None, BeforeValidator(_true_as_table)] = None
     """Left out, there is none, unless `family = "auto"` finds that one helps."""
     table: TableOptions = Field(default_factory=TableOptions)
@@ -80,6 +83,11 @@ class Spec(Schema):
         if name != AUTO and name not in FAMILIES:
             raise ValueError(f"there is no family {name!r}. {nearest(name, [AUTO, *FAMILIES])}")
         return name
+
+    @field_validator("service")
+    @classmethod
+    def _known_service(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        return ServiceDocument.model_validate(keys).model_dump(exclude_unset=True)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -36,6 +36,9 @@ def learn_regimes(histories: Sequence[History], signals: int, names: Sequence[st
     """Clusters of settings, a smooth response to them, both or neither: whichever BIC prefers."""
     values = np.vstack([life.values for life in histories])
     lives = np.repeat(np.arange(len(histories)), [len(life.ages) for life in histories])
+    # The change across a service is no more the settings' doing than that between two lives.
+    services = np.concatenate([np.searchsorted(h.services, h.ages, "right") for h in histories])
+    lives = lives * (services.max() + 1) + services
     settings = values[:, -len(names) :]
     usable = ~np.isnan(settings).any(axis=1)
     if usable.sum() < _LEAST_READINGS:

@@ -1,0 +1,1 @@
+"""Wear with a lasting part, and a part that builds up between services."""
