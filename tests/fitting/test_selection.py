@@ -28,7 +28,8 @@ def test_auto_tries_every_family_that_suits_and_says_why_it_chose():
     model = streamprog.fit(accelerating(), threshold=10)
     selection = model.document.fit["selection"]
     losses = {entry["candidate"]: entry["loss"] for entry in selection["candidates"]}
-    suitable = {name for name in FAMILIES if not family_named(name).covariates}
+    kinds = map(family_named, FAMILIES)
+    suitable = {kind.name for kind in kinds if not (kind.covariates or kind.models_services)}
     assert {name.split()[0] for name in losses} == suitable
     assert model.parameters["time_scale"] == "exp"
     assert losses[f"{model.document.family} (exp)"] < 0.5 * losses["gig-drift"]
