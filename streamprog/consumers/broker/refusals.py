@@ -86,3 +86,7 @@ def unreachable(servers: str, cause: object) -> BrokerError:
 def on_topics(right: str, topics: Iterable[str]) -> str:
     """Such as 'Read on topic "a" or "b"'."""
     return f"{right} on topic " + " or ".join(f'"{name}"' for name in sorted({*topics}))
+
+
+def to_describe(topic: str) -> str:
+    return f'Describe, which comes with Read or Write, on topic "{topic}"'

@@ -4,18 +4,21 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from streamprog.consumers.broker.failures import quota_waits
 from streamprog.consumers.broker.interface import Record
 
 MOST_RECORDS = 20_000
 MOST_BYTES = 16 << 20
 _FEWEST_RECORDS = 200
 _RENEWALS_WHEN_BEHIND = 1000
+_LONGEST_DELAY = 15.0
 
 
 class CommitPolicy:
     def __init__(self, interval: float, timeout: float) -> None:
         self._interval, self._timeout = interval, timeout
         self._deadline = time.monotonic() + interval
+        self._throttled = quota_waits.seconds
         # A cautious start: the size of a record is not known until the first commit.
         self._cap = MOST_RECORDS // 8
 
@@ -36,7 +39,9 @@ class CommitPolicy:
         return pending >= self._cap or not self.seconds_left
 
     def begin_interval(self) -> None:
-        self._deadline = time.monotonic() + self._interval
+        # Each interval costs a few requests, and a client that is over its quota fetches nothing.
+        throttled, self._throttled = quota_waits.seconds - self._throttled, quota_waits.seconds
+        self._deadline = time.monotonic() + self._interval + min(2 * throttled, _LONGEST_DELAY)
 
     @contextmanager
     def committing(self, records: Sequence[Record]) -> Iterator[None]:

@@ -102,4 +102,4 @@ def test_a_missing_right_is_named(deployment, missing):
     deployment.send(reading("a", 0, 0))
     error = deployment.start().refusal()
     assert isinstance(error, InputError)
-    assert f"lacks {missing[0]} on" in str(error)
+    assert re.search(rf"lacks (Describe, which comes with )?{missing[0]}\b", str(error))

@@ -30,7 +30,7 @@ class ConfluentAdmin(Admin):
         asked = self._connection.client.describe_topics(TopicCollection(list(topics)))
         for name, future in asked.items():
             if self._code(doing, future) != refusals.UNKNOWN_TOPIC:
-                topic = self._answer(doing, future, refusals.on_topics("Describe", [name]))
+                topic = self._answer(doing, future, refusals.to_describe(name))
                 copies = min((len(one.replicas) for one in topic.partitions), default=0)
                 found[name] = TopicInfo(len(topic.partitions), _as_text(topic.topic_id), copies)
         return found

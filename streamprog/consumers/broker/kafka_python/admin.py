@@ -13,9 +13,9 @@ from streamprog.consumers.broker.kafka_python.errors import call
 from streamprog.consumers.broker.refusals import (
     TOPIC_EXISTS,
     UNKNOWN_TOPIC,
-    on_topics,
     refusal,
     refusal_to_create,
+    to_describe,
 )
 
 Result = TypeVar("Result")
@@ -30,7 +30,9 @@ class PythonAdmin(Admin):
             self._call("close", self._client.close)
 
     def brokers(self) -> int:
-        return len(self._call("count the brokers", self._client.describe_cluster)["brokers"])
+        # The client's `describe_cluster` raises KeyError on brokers from 2.8 to 3.6.
+        run, ask = self._client._manager.run, self._client._get_cluster_metadata
+        return len(self._call("count the brokers", lambda: run(ask, []))["brokers"])
 
     def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
         doing, found = "look up the topics", {}
@@ -41,7 +43,7 @@ class PythonAdmin(Admin):
                 found[name] = TopicInfo(len(partitions), str(topic.get("topic_id") or ""), copies)
             elif code != UNKNOWN_TOPIC:
                 words = str(errors.for_code(code)(name))
-                raise refusal(doing, code, words, on_topics("Describe", [name]))
+                raise refusal(doing, code, words, to_describe(name))
         return found
 
     def topic_settings(self, topics: Collection[str]) -> dict[str, dict[str, str]]:
