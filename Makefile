@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-cluster lint kafka bench prometheus-rule
+.PHONY: demo test test-cluster faults lint kafka bench prometheus-rule
 
 demo: .venv/.with-streamprog
 	$(BIN)/streamprog demo
@@ -33,6 +33,9 @@ bench: .venv/.with-benchmark
 prometheus-rule:
 	cd deploy && { sed '/^spec:/q' kubernetes/prometheus-rule.yaml; sed 's/^./  &/' prometheus/rules.yml; } >rule.part
 	mv deploy/rule.part deploy/kubernetes/prometheus-rule.yaml
+
+faults: .venv/.with-test
+	$(BIN)/python -m benchmarks faults real_faults
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "streamprog needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -1,49 +1,33 @@
-"""FD001 through workers that are killed, frozen, added and removed, against one replay."""
+"""1,000 seeded faults on Kafka in memory, each run held to a replay of its untidy history."""
 
-import random
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
 
-import streamprog
-from benchmarks.common import ROOT, data_folder, show
-from streamprog.formats.tables import read_table
-from tests.support.broker import running_broker
-from tests.support.faults import FaultRun
-from tests.support.workers import Deployment, ready_settings
+from benchmarks.common import show
+from tests.support.simulation import fault_run
 
-FAULTS = Counter(kill=14, join=5, leave=5, freeze=6, restart_broker=2)
+_FAULTS_A_RUN = 100
 
 
-def main(seed: int = 1) -> None:
-    source = data_folder() / "cmapss" / "train_FD001.txt"
-    model = streamprog.fit(source, spec=ROOT / "models" / "turbofan.toml")
-    faults = list(FAULTS.elements())
-    random.Random(seed).shuffle(faults)
-    with (
-        running_broker() as broker,
-        tempfile.TemporaryDirectory() as folder,
-        Deployment(
-            Path(folder),
-            broker.address,
-            model,
-            ready_settings("turbofans"),
-            partitions=6,
-            interval=0.05,
-        ) as deployment,
-    ):
-        run = FaultRun(deployment, broker, seed)
-        wrong = run.run(read_table(source).readings, faults)
-        figures = [
-            ("faults", len(faults), "at least 30"),
-            *((f"  {name.replace('_', ' ')}", count, "") for name, count in FAULTS.items()),
-            ("state records in aborted transactions", run.aborted_records(), ""),
-            ("final estimates", len(deployment.estimates()), 100),
-            ("alert events", len(deployment.alerts()), "each once"),
-            ("differences from the replay", len(wrong), 0),
-        ]
+def main(seeds: range = range(10)) -> None:
+    struck, during, wrong, aborted, fenced = Counter(), Counter(), [], 0, 0
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            run, problems = fault_run(Path(folder), seed, _FAULTS_A_RUN)
+        print(f"seed {seed}: {len(problems)} differences", *problems[:5], sep="\n  ", flush=True)
+        struck, during, wrong = struck + run.struck, during + run.during, wrong + problems
+        aborted, fenced = aborted + run.kafka.aborted_records, fenced + run.kafka.fenced_commits
+    figures = [
+        ("faults", struck.total(), "at least 1,000"),
+        *((f"  {name}", count, "") for name, count in sorted(struck.items())),
+        *((f"during {name}", count, "") for name, count in sorted(during.items())),
+        ("records in aborted transactions", aborted, ""),
+        ("commits that the group refused", fenced, ""),
+        ("differences from the replay", len(wrong), 0),
+    ]
     rows = [dict(zip(("figure", "value", "target"), row, strict=True)) for row in figures]
-    show(f"Faults, seed {seed}, on six partitions with the ready turbofan config", rows)
+    show(f"Faults in memory, seeds {seeds.start} to {seeds.stop - 1}", rows)
     if wrong:
-        sys.exit("\n".join(wrong[:20]))
+        sys.exit(1)

@@ -16,7 +16,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-pytest_plugins = ["tests.support.broker", "tests.support.schema_registry", "tests.support.browser"]
+pytest_plugins = [
+    "tests.support.broker",
+    "tests.support.s3",
+    "tests.support.schema_registry",
+    "tests.support.browser",
+]
 
 ROOT = Path(__file__).parent.parent
 

@@ -14,6 +14,7 @@ from streamprog.errors import InputError, StreamprogWarning
 COMMANDS = (
     "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan",
     "publish", "run", "refit", "models", "serve", "event", "import", "rebuild", "explain",
+    "withdraw", "forget",
 )  # fmt: skip
 """Each has a module whose `command` is a function, or a Typer of subcommands."""
 

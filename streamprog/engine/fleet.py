@@ -31,6 +31,7 @@ from streamprog.engine.planning import questions
 from streamprog.engine.planning.prospects import Prospects
 from streamprog.engine.spares import ExpectedFailures, expected_failures
 from streamprog.engine.state import layout as at
+from streamprog.engine.state.alert_state import blank_alert_states
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import UnitStates, flagged
@@ -316,6 +317,16 @@ class Fleet:
 
     def retired(self) -> list[str]:
         return self._store.names.at(self._store.having(at.RETIRED))
+
+    def resolve_alerts(self, units: Iterable[Any]) -> list[AlertEvent]:
+        """Resolve all that fire for these units, as their retirement would."""
+        slots, store = self._find(units), self._store
+        if not (self.rules and len(slots)):
+            return []
+        rows, before = store.rows[slots], store.alerts[slots]
+        rows[:, HEADER.flags] = rows[:, HEADER.flags].astype(np.int64) | at.RETIRED
+        store.alerts[slots] = blank_alert_states(len(slots), len(self.rules))
+        return self._alerting.reconcile(store, slots, UnitEstimates(self.model, rows), before)
 
     def forget(self, units: Iterable[Any]) -> None:
         if len(slots := self._find(units)):

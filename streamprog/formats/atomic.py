@@ -3,12 +3,15 @@
 import os
 import secrets
 import stat
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from streamprog.errors import InputError
+
+_ABANDONED_AFTER_SECONDS = 86400.0
 
 
 @contextmanager
@@ -23,6 +26,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
         return
     target = given.resolve()
+    _remove_abandoned_drafts(target.parent)
     draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.part")
     try:
         with _create(draft, given) as file:
@@ -60,6 +64,14 @@ def _includes(given: Path, file: Path) -> bool:
     if not given.exists():
         return file.absolute().match(str(given.absolute()))
     return given.samefile(file) or given.resolve() in file.resolve().parents
+
+
+def _remove_abandoned_drafts(folder: Path) -> None:
+    """A writer that is killed leaves its draft behind."""
+    with suppress(OSError):
+        for draft in folder.glob(f".*.{'[0-9a-f]' * 12}.part"):
+            if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                draft.unlink()
 
 
 def _create(draft: Path, given: Path) -> BinaryIO:

@@ -43,3 +43,11 @@ def test_stored_files_go_on_to_the_same_estimates(checkpoint):
 def test_a_finished_life_opens(record):
     life = read_life(record.read_bytes())
     assert (life.unit, life.life, life.cause, list(life.states.ages)) == ("u0", 1, "retired", [30])
+
+
+def test_an_archive_of_format_2_opens():
+    old, new = (
+        Archive(ArchiveOptions(path=str(RELEASED / folder)), "group", "id").read(0)
+        for folder in ("format-1/archive", "archive-format-2")
+    )
+    assert new.equals(old)

@@ -3,6 +3,7 @@
 import json
 import math
 
+from streamprog.consumers.history.partition_history import open_archive
 from streamprog.consumers.registry.registry import Registry
 from streamprog.formats.messages.records import read_life
 from tests.support.cli import run_cli
@@ -35,19 +36,34 @@ class Refitted(Deployment):
         """Until every partition has the promoted model, and no reading or rebuild is left."""
         self.settle()
         model = self.promoted()
-
-        def is_idle(stored):
-            saved, fleet = stored.checkpoint, self.config.make_fleet(model)
-            if saved.notes or not (saved.published or "").startswith(model.version):
-                return False
-            if stored.records:
-                fleet.restore(stored.states())
-            return not (self.config.archive and fleet.marked())
-
         wait_for(
-            lambda: self.check_workers() or all(map(is_idle, self.stored().values())),
+            lambda: (
+                self.check_workers()
+                or all(self._has_settled(s, model) for s in self.stored().values())
+            ),
             f"the workers to settle on {model.version}",
         )
+
+    def is_idle(self):
+        """Whether all that was sent is applied under the promoted model, and archived."""
+        model, stored = self.promoted(), self.stored()
+        ends = self.cluster.end_offsets(self.topics.readings, stored)
+        archive = self.config.archive and open_archive(self.config, self.cluster)
+        return all(
+            self._has_settled(state, model)
+            and state.checkpoint.offset == ends[number]
+            and not (archive and archive.gaps(number, ends[number]))
+            for number, state in stored.items()
+        )
+
+    def _has_settled(self, stored, model):
+        saved = stored.checkpoint
+        if not saved or saved.notes or not (saved.published or "").startswith(model.version):
+            return False
+        fleet = self.config.make_fleet(model)
+        if stored.records:
+            fleet.restore(stored.states())
+        return not (self.config.archive and fleet.marked())
 
     def assert_equals_replay(self, readings):
         """Gives the fleet of that replay, under the promoted model, and what it caused."""

@@ -42,7 +42,7 @@ def send_event(config: Config, message: dict[str, Any], *, new: bool = False) ->
         if placement.first_seen and not new:
             placement.of_known(unit, "Pass --new if it has yet to send a reading.")
         partition = placement.of_all(config, pl.DataFrame({"unit": [unit]}))[unit]
-        return _send(cluster, [own_message(config.kafka.topic, message, partition)])
+        return send(cluster, [own_message(config.kafka.topic, message, partition)])
 
 
 def send_rebuilds(config: Config, units: Collection[str]) -> Sent:
@@ -54,7 +54,7 @@ def send_rebuilds(config: Config, units: Collection[str]) -> Sent:
             # A worker could only log that history is missing. Here it can be said to the person.
             PartitionHistory.until_now(config, cluster, partition).arrivals(units)
         requests = [({"control": "rebuild", "unit": unit}, at) for unit, at in places.items()]
-        return _send(cluster, [own_message(config.kafka.topic, *request) for request in requests])
+        return send(cluster, [own_message(config.kafka.topic, *request) for request in requests])
 
 
 def send_import(config: Config, readings: pl.DataFrame, partitioner: str | None = None) -> Sent:
@@ -74,7 +74,7 @@ def send_import(config: Config, readings: pl.DataFrame, partitioner: str | None 
             archive.write_import(partition, identity, rows)
             message = {"control": "import", "id": identity}
             requests.append(own_message(config.kafka.topic, message, partition))
-        return _send(cluster, requests)
+        return send(cluster, requests)
 
 
 def wait_until_done(config: Config, sent: Sent, report: Callable[[str], None]) -> None:
@@ -101,6 +101,6 @@ def _check_workers_will_see(config: Config, cluster: Cluster, partitions: set[in
             )
 
 
-def _send(cluster: Cluster, records: Sequence[Record]) -> Sent:
+def send(cluster: Cluster, records: Sequence[Record]) -> Sent:
     with Producer(cluster) as producer:
         return dict(producer.send(records))

@@ -41,9 +41,9 @@ def first_timestamps(readings: pl.DataFrame) -> dict[str, float | None]:
     return dict(readings.group_by("unit").agg(earliest).iter_rows())
 
 
-def first_seen_record(topics: Topics, unit: str, seen: FirstSeen) -> Record:
+def first_seen_record(topics: Topics, unit: str, seen: FirstSeen | None) -> Record:
     """Unlike a partition's announcement of a unit, this record outlasts the unit's retirement."""
-    value = write_record(unit=unit, **seen._asdict())
+    value = seen and write_record(unit=unit, **seen._asdict())
     return Record(topics.units, _FIRST + unit.encode(), value, 0)
 
 
@@ -111,6 +111,8 @@ class Placement:
             for record in reader.catch_up():
                 if found := first_seen_in(record):
                     self.first_seen[found[0]] = found[1]
+                elif (key := record.key or b"").startswith(_FIRST):
+                    self.first_seen.pop(key.removeprefix(_FIRST).decode(errors="replace"), None)
 
     def of_known(self, unit: str, remedy: str = "") -> int:
         if unit not in self.first_seen:

@@ -15,15 +15,18 @@ import polars as pl
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import in_background
 from streamprog.consumers.history.partition_history import read_topic
+from streamprog.consumers.history.retention import delete_unwanted
 from streamprog.consumers.worker.partition import Partition
 from streamprog.formats.config.config import Config
-from streamprog.formats.stored.archive import Archive, Range
+from streamprog.formats.stored.archive import Archive
+from streamprog.formats.stored.segments import Range
 from streamprog.serving.process_metrics import ProcessMetrics
 
 log = logging.getLogger(__name__)
 
 _MOST_ROWS_WAITING = 250_000
 _SECONDS_BEFORE_RETRY = 5.0
+_IDLE_SECONDS = 2.0
 
 
 class Archiver:
@@ -38,7 +41,9 @@ class Archiver:
         self._frames: list[pl.DataFrame] = []
         self._rows = 0
         self._last_write = -math.inf
-        self.failing = False
+        self._refilled = False
+        self._lost: set[Range] = set()
+        self.failing = self.deletions_fail = False
         self._writing: Future[int] | None = None
 
     def add(self, rows: pl.DataFrame) -> None:
@@ -55,17 +60,19 @@ class Archiver:
         end, waited = self._partition.next_offset, time.monotonic() - self._last_write
         lag = end - max(self.reached, 0)
         self._metrics.set("archive_lag_messages", lag, partition=self._partition.number)
-        if not (self._writing or self.failing):
+        if not (self._writing or self.failing or self.deletions_fail):
             self._metrics.progress.made("archive", self._partition.number)
-        if (
-            self._writing
-            or self.reached == end
-            or (self.failing and waited < _SECONDS_BEFORE_RETRY)
-        ):
+        if self._writing or (self.failing and waited < _SECONDS_BEFORE_RETRY):
             return
-        overdue = waited >= self._archive.options.flush_seconds or self._rows >= _MOST_ROWS_WAITING
+        # With nothing to write it still looks for files that have gone missing.
+        interval = max(self._archive.options.flush_seconds, _IDLE_SECONDS * (self.reached == end))
+        overdue = waited >= interval or self._rows >= _MOST_ROWS_WAITING
         if overdue or self.failing or self.reached < needed:
             self._writing = self._flush()
+
+    def check_soon(self) -> None:
+        """Something is missing from the archive, which Kafka may still have."""
+        self._last_write = -math.inf
 
     def close(self) -> list[Future[int]]:
         """Start writing the buffered rows. Returns the writes that have yet to finish."""
@@ -75,7 +82,7 @@ class Archiver:
     def _flush(self) -> Future[int]:
         start, end = self._start, self._partition.next_offset
         self._metrics.progress.waiting("archive", self._partition.number, "writing to the archive")
-        skipped = list(self._partition.skipped) if self.reached < start else None
+        skipped = list(self._partition.skipped)
         write = partial(self._write, start, end, self._frames, skipped)
         self._start, self._frames, self._rows, self._last_write = end, [], 0, time.monotonic()
         return in_background(write)
@@ -91,20 +98,22 @@ class Archiver:
             place = {"partition": self._partition.number}
             log.warning("cannot write to the archive, and will try again: %s", error, extra=place)
 
-    def _write(
-        self, start: int, end: int, frames: list[pl.DataFrame], skipped: list[Range] | None
-    ) -> int:
+    def _write(self, start: int, end: int, frames: list[pl.DataFrame], skipped: list[Range]) -> int:
         number = self._partition.number
-        if skipped is not None:
+        if gaps := self._archive.gaps(number, start):
             for low, high in skipped:
-                if any(
-                    first < high and low < last for first, last in self._archive.gaps(number, high)
-                ):
+                if any(first < high and low < last for first, last in gaps):
                     self._archive.write(number, low, high, [])
-            for gap in self._archive.gaps(number, start):
+            for gap in sorted(set(self._archive.gaps(number, start)) - self._lost):
                 self._fill(*gap)
+                if gap[1] < start:
+                    # A file was lost, and Kafka has brought back what had been deleted from it.
+                    self._refilled = True
         if start < end:
             self._store(start, end, frames)
+        if self._refilled and not self._archive.gaps(number, end):
+            delete_unwanted(self._archive, number, end)
+            self._refilled = False
         self._archive.tidy(number)
         return end
 
@@ -113,6 +122,7 @@ class Archiver:
         with Cluster(self._config) as cluster:
             first = cluster.first_offsets(cluster.topics.readings, [number])[number]
             if start < first:
+                self._lost.add((start, min(first, end)))
                 log.error(
                     "offsets %d to %d expired before they were archived, so this partition's units "
                     'cannot be rebuilt unless "archive.accept_gaps" is set.',

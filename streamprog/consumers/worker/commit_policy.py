@@ -27,6 +27,10 @@ class CommitPolicy:
         return max(self._deadline - time.monotonic(), 0.0)
 
     @property
+    def records_at_once(self) -> int:
+        return self._cap
+
+    @property
     def messages_at_once(self) -> int:
         """Few enough that one poll cannot overshoot the cap by much."""
         return self._cap // 4

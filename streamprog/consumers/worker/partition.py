@@ -3,14 +3,17 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice, takewhile
+from operator import itemgetter
 from typing import Any
 
 import polars as pl
 
 from streamprog.consumers.broker.interface import Place, Record
+from streamprog.consumers.worker.commit_policy import MOST_RECORDS
+from streamprog.consumers.worker.state_writer import Keyed, StateWriter
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.state.unit_states import Life
@@ -20,8 +23,7 @@ from streamprog.formats.messages.partition_state import (
     CHECKPOINT_KEY,
     Checkpoint,
     PartitionState,
-    state_key,
-    state_records,
+    watch_key,
 )
 
 PEER_GROUP = "\x1f"
@@ -42,7 +44,7 @@ class Outgoing:
 
 
 class Partition:
-    """Its manager may change `fleet`, `notes` and `paused`, and call `emit` and `send`."""
+    """Its manager may change `fleet`, `notes` and `awaits_import`, and call `emit` and `send`."""
 
     def __init__(
         self,
@@ -56,8 +58,9 @@ class Partition:
         self.number = number
         self.fleet = fleet
         self.next_offset = checkpoint.offset
-        self.paused = False
-        """While it is set, no further reading is applied."""
+        self.awaits_import = False
+        self.on_estimates: Callable[[pl.DataFrame, Collection[str]], None] = lambda *_: None
+        """Called within each commit, with its estimates and the units that have left service."""
         self.skipped = list(checkpoint.skipped)
         self.notes: dict[str, Any] = copy.deepcopy(checkpoint.notes)
         self.tally: Counter[tuple[str, str]] = Counter()
@@ -71,19 +74,36 @@ class Partition:
         self._stored, self._stored_fleet = stored.checkpoint, fleet
         self._options, self._topics = options, options.topics
         self._records: list[Record] = []
+        self._repeatable: list[Record] = []
         self._alerts: list[AlertEvent] = []
         self._published = checkpoint.published
         self._outdated: dict[str, None] = {}
-        retired_at = {unit: stored.written[unit] for unit in fleet.retired()}
-        self._retired = dict(sorted(retired_at.items(), key=lambda item: item[1]))
+        self._writer, self._watches = StateWriter(stored), stored.watches
+        self._ahead: list[Record] = []
+        """Of a commit too large for one transaction, what is yet to go ahead of its checkpoint."""
+        self._committing: list[str] | None = None
+        """The units whose estimates go with that checkpoint."""
+        written = stored.written
+        self._retired = dict(sorted(((u, written[u]) for u in fleet.retired()), key=itemgetter(1)))
+
+    @property
+    def mid_commit(self) -> bool:
+        """While a commit spans several transactions, the fleet must not change."""
+        return self._committing is not None
+
+    @property
+    def paused(self) -> bool:
+        return self.awaits_import or self.mid_commit
 
     @property
     def pending(self) -> int:
         """Roughly how many records a commit would now write."""
-        return 2 * len(self._changed) + len(self._records)
+        waiting = 2 * len(self._changed) + len(self._records) + len(self._repeatable)
+        return MOST_RECORDS if self.mid_commit else waiting
 
-    def send(self, record: Record) -> None:
-        self._records.append(record)
+    def send(self, record: Record, *, repeatable: bool = False) -> None:
+        """A `repeatable` record is written again under its key if its commit is never finished."""
+        (self._repeatable if repeatable else self._records).append(record)
 
     def emit(self, alerts: Iterable[AlertEvent] = (), lives: Iterable[Life] = ()) -> None:
         for alert in alerts:
@@ -91,7 +111,10 @@ class Partition:
             self._write(self._topics.alerts, alert.unit.encode(), records.write_alert(alert))
         for life in lives:
             value = records.write_life(life, self.fleet.model.version)
-            self._write(self._topics.lives, records.life_key(life), value)
+            self.write_life(records.life_key(life), value)
+
+    def write_life(self, key: bytes, value: bytes | None) -> None:
+        self.send(Record(self._topics.lives, key, value, self.number), repeatable=True)
 
     def reject(
         self,
@@ -123,47 +146,79 @@ class Partition:
         """Whether it has that unit or peer group."""
         return name in self.in_service or name in self.peer_groups
 
-    def prepare(self, renewals: int) -> Outgoing | None:
-        """Take all pending records, and up to `renewals` estimates of an earlier model.
+    def forget(self, units: Collection[str]) -> None:
+        """Resolve the units' alerts, and delete their states and estimates."""
+        self.emit(self.fleet.resolve_alerts(units))
+        self.fleet.forget(units)
+        self._changed.update(dict.fromkeys(units))
 
-        If the transaction then fails, this Partition must be discarded.
+    def write_watch(self, name: str, value: bytes | None) -> None:
+        self._write(self._topics.state, watch_key(name), value)
+
+    def take_stored_watches(self) -> dict[str, bytes]:
+        watches, self._watches = self._watches, {}
+        return watches
+
+    def prepare(self, renewals: int, most: int = MOST_RECORDS) -> Outgoing | None:
+        """Take the pending records, and up to `renewals` estimates of an earlier model.
+
+        Far more than `most` records take several calls, and count only with the last. If a
+        transaction fails, this Partition must be discarded.
         """
-        self.note_changes()
-        changed, self._changed = list(self._changed), {}
-        self._write_states(changed)
-        units = self._choose_estimates(changed, renewals)
+        if self._committing is None:
+            self._committing = self._write_states(renewals, most)
+        if self._ahead:
+            return self._next_ahead(most)
+        units, self._committing = self._choose_estimates(self._committing, renewals), None
         checkpoint = self._next_checkpoint()
-        if not (units or self._records or checkpoint != self._stored):
+        if not (units or self._records or self._repeatable or checkpoint != self._stored):
             return None
         estimates = self._write_estimates(units)
-        self._write(self._topics.state, CHECKPOINT_KEY, checkpoint.model_dump_json().encode())
-        outgoing = Outgoing(self._records, units, estimates, self._alerts, self.tally)
-        self._records, self._alerts, self.tally = [], [], Counter()
+        self._write(self._topics.state, CHECKPOINT_KEY, checkpoint.encoded())
+        outgoing = Outgoing(
+            self._repeatable + self._records, units, estimates, self._alerts, self.tally
+        )
+        self._records, self._repeatable, self._alerts, self.tally = [], [], [], Counter()
         self.checkpoint = self._stored = checkpoint
         return outgoing
+
+    def _next_ahead(self, most: int) -> Outgoing:
+        records, self._ahead = self._ahead[:most], self._ahead[most:]
+        unchanged = self._of_state([(CHECKPOINT_KEY, (self._stored or self.checkpoint).encoded())])
+        nothing = self.fleet.estimates(units=[], details=True)
+        return Outgoing(records + unchanged, [], nothing, [], Counter())
+
+    def _of_state(self, keyed: Keyed) -> list[Record]:
+        return [Record(self._topics.state, key, value, self.number) for key, value in keyed]
 
     def _write(self, topic: str, key: bytes, value: bytes | None) -> None:
         self._records.append(Record(topic, key, value, self.number))
 
     def _announce(self, unit: str, value: bytes | None) -> None:
         """Say on the units topic that this partition has the unit, or with None no longer has."""
-        self.send(Record(self._topics.units, f"{self.number}/{unit}".encode(), value, 0))
+        key = f"{self.number}/{unit}".encode()
+        self.send(Record(self._topics.units, key, value, 0), repeatable=True)
 
-    def _write_states(self, changed: list[str]) -> None:
-        removed = self._forget_retired(changed)
-        restructured = self.fleet.model.structure != self.checkpoint.structure
-        if restructured or self.fleet is not self._stored_fleet:
+    def _write_states(self, renewals: int, most: int) -> list[str]:
+        """Returns the units whose estimates must go with their states."""
+        self.note_changes()
+        changed, self._changed, fleet = list(self._changed), {}, self.fleet
+        units = changed + self._forget_retired(changed)
+        if fleet.model.structure != self.checkpoint.structure or fleet is not self._stored_fleet:
             # Rewrite every state, so that the topic never holds those of two models at once.
-            states = self.fleet.export()
-            before, self._stored_fleet = self._stored_fleet, self.fleet
-            removed += {*before.units, *before.retired()} - {*states.units}
-            changed += self.in_service - {*self.fleet.units, *changed}
-        else:
-            states = self.fleet.export(changed)
-        for key, value in state_records(states):
-            self._write(self._topics.state, key, value)
-        for unit in removed:
-            self._write(self._topics.state, state_key(unit), None)
+            both, self._stored_fleet = (self._stored_fleet, fleet), fleet
+            units = list({u: None for one in both for u in (*units, *one.units, *one.retired())})
+            changed += self.in_service - {*fleet.units, *changed}
+        if len(units) + len(self._repeatable) <= 2 * most:
+            keyed = self._writer.write(fleet, units) + self._writer.tidy(fleet, renewals)
+            self._records += self._of_state(keyed)
+            return changed
+        staged, deleted = self._writer.write_ahead(fleet, units)
+        self._ahead, self._repeatable = self._of_state(staged) + self._repeatable, []
+        self._records += self._of_state(self._writer.write(fleet, deleted))
+        in_service = set(fleet.units)
+        self._outdated |= dict.fromkeys(unit for unit in changed if unit in in_service)
+        return [unit for unit in changed if unit not in in_service]
 
     def _forget_retired(self, changed: list[str]) -> list[str]:
         if not self._retired:
@@ -198,12 +253,13 @@ class Partition:
         values = records.write_estimates(estimates, self.fleet.name, self.fleet.labels)
         for unit, value in zip(present, values, strict=True):
             self._write(self._topics.estimates, unit.encode(), value)
-        if len(present) < len(units):
-            for unit in sorted({*units} - {*present}):
-                self._write(self._topics.estimates, unit.encode(), None)
-                self.in_service.discard(unit)
-                self._announce(unit, None)
-                self._retired[unit] = time.time()
+        gone = sorted({*units} - {*present}) if len(present) < len(units) else []
+        for unit in gone:
+            self._write(self._topics.estimates, unit.encode(), None)
+            self.in_service.discard(unit)
+            self._announce(unit, None)
+            self._retired[unit] = time.time()
+        self.on_estimates(estimates, gone)
         return estimates
 
     def _next_checkpoint(self) -> Checkpoint:
@@ -215,6 +271,7 @@ class Partition:
                 "structure": model.structure,
                 "published": None if self._outdated else self._published,
                 "skipped": tuple(self.skipped),
+                "stage": self._writer.stage,
                 "notes": copy.deepcopy(self.notes),
             }
         )

@@ -2,25 +2,21 @@
 
 import logging
 import time
-from collections import defaultdict
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from streamprog.arrays import Floats
-from streamprog.consumers.broker.failures import BrokerError, in_background
+from streamprog.consumers.broker.failures import BrokerError, in_background, within
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.registry.version_log import RefitTrigger
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.partition_manager import PartitionManager
 from streamprog.consumers.worker.record_processor import Processed
+from streamprog.consumers.worker.watches import Watches, export
 from streamprog.engine.model import Model
-from streamprog.engine.state.unit_states import Life
-from streamprog.fitting.refit.watch_drift import DriftWatch
-from streamprog.fitting.refit.watch_scores import Scores
+from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive_store import ParquetStore
 from streamprog.serving.process_metrics import ProcessMetrics
@@ -37,14 +33,12 @@ class RefitHooks:
         self.file_model = config.load_model()
         self._config, self._registry = config, Registry(config)
         self._managers: dict[int, PartitionManager] = {}
-        self._drift, self._scores = DriftWatch(), Scores()
-        self._drift_unreported = False
-        self._ended: dict[int, list[Life]] = defaultdict(list)
+        self._watches: dict[int, Watches] = {}
         self._polling: Future[None] | None = None
         self._last_poll = 0.0
         self._unfinished: list[Future[Any]] = []
         if config.archive:
-            ParquetStore(config.archive, config.kafka.group)  # Refuses unknown storage at once.
+            _check_storage(ParquetStore(config.archive, config.kafka.group))
         # Compiled now, or the first swap would hold up the loop.
         config.make_fleet(self.file_model).adopt(self.file_model)
 
@@ -75,40 +69,34 @@ class RefitHooks:
         """Its state is restored, and no reading has yet been applied."""
         manager = PartitionManager(self._config, partition, self._registry, self._metrics)
         self._managers[partition.number] = manager
+        self._watches[partition.number] = Watches(partition)
+        export(list(self._watches.values()), self._metrics)
 
     def applied(self, partition: Partition, batch: Processed) -> None:
         """After each batch, which is not yet committed. `partition.next_offset` is past it."""
         self._managers[partition.number].take(batch.readings, batch.controls)
-        self._ended[partition.number] += batch.result.lives
-        if batch.result.errors is not None:
-            self._check_drift(partition, batch.readings, batch.result.errors)
+        watches, version = self._watches[partition.number], partition.fleet.model.version
+        was_drifting = watches.drift.drifting
+        if watches.take(batch):
+            partition.send(self._registry.record(RefitTrigger(what="drift", version=version)))
+            partition.tally["drift_detections", ""] += 1
+            if not was_drifting:
+                place = {"version": version, "partition": partition.number}
+                log.warning("the fleet has drifted from its model", extra=place)
 
     def before_commit(self, partition: Partition) -> None:
         """At every commit interval, idle or not. Changes to `partition` join the transaction."""
         self._poll_registry()
-        version = partition.fleet.model.version
-        if self._drift_unreported:
-            partition.send(self._registry.record(RefitTrigger(what="drift", version=version)))
-            self._drift_unreported = False
-        # One partition at a time: each holds new readings in memory until it has caught up.
-        self._managers[partition.number].step(may_change_model=not self._is_changing_model())
-        if partition.fleet.model.version != version:
-            self._drift.reset()
+        if not partition.mid_commit:
+            # One partition at a time: each holds two fleets in memory until it has switched.
+            self._managers[partition.number].step(may_change_model=not self._is_changing_model())
 
     def committed(self, partition: Partition, estimates: pl.DataFrame) -> None:
-        self._scores.update(estimates, self._ended.pop(partition.number, []))
-        metrics, drift, scores = self._metrics, self._drift, self._scores
-        metrics.set("model_drifting", drift.drifting)
-        metrics.set("prediction_error_mean", drift.mean)
-        metrics.set("prediction_error_sd", drift.sd)
-        metrics.set("calibration_failures", scores.failures)
-        if scores.failures:
-            metrics.set("calibration_coverage_ratio", scores.coverage)
-            metrics.set("calibration_error_ratio", scores.error)
+        export(list(self._watches.values()), self._metrics)
 
     def dropped(self, partition: Partition) -> None:
         """It is no longer ours, and whatever was not committed is discarded."""
-        self._ended.pop(partition.number, None)
+        self._watches.pop(partition.number, None)
         if manager := self._managers.pop(partition.number, None):
             self._unfinished = [task for task in self._unfinished if not task.done()]
             self._unfinished += manager.close()
@@ -119,17 +107,6 @@ class RefitHooks:
     def _is_changing_model(self) -> bool:
         return any(manager.changing_model for manager in self._managers.values())
 
-    def _check_drift(self, partition: Partition, readings: pl.DataFrame, errors: Floats) -> None:
-        version, was_drifting = partition.fleet.model.version, self._drift.drifting
-        if self._is_changing_model() and version != self._registry.promoted().version:
-            # Two models' errors, mixed while partitions switch in turn, would look like drift.
-            errors = np.full_like(errors, np.nan)
-        if self._drift.update(readings, errors):
-            self._drift_unreported = True
-            partition.tally["drift_detections", ""] += 1
-            if not was_drifting:
-                log.warning("the fleet has drifted from its model", extra={"version": version})
-
     def _poll_registry(self) -> None:
         """In the background, since an open transaction on the models topic blocks a reader."""
         if self._polling and self._polling.done():
@@ -139,3 +116,13 @@ class RefitHooks:
                 polling.result()
         if not self._polling and time.monotonic() - self._last_poll > _SECONDS_BETWEEN_POLLS:
             self._polling, self._last_poll = in_background(self._registry.refresh), time.monotonic()
+
+
+def _check_storage(store: ParquetStore) -> None:
+    """Refuses options that can never work. Readings do not wait for storage that is down."""
+    try:
+        within(_SECONDS_TO_FINISH, "list the archive", store.check_options)
+    except InputError:
+        raise
+    except Exception as error:
+        log.warning("cannot reach the archive at %s: %s", store.root, error)

@@ -87,14 +87,17 @@ class Session:
     def run(self) -> None:
         """Until asked to stop."""
         while not self._context.stopping.is_set():
-            self._context.last_loop_at = time.monotonic()
-            self._consume()
-            self._restore()
-            self._relay_sources()
-            if self._policy.is_due(sum(p.pending for p in self._partitions.values())):
-                self._commit()
-            self._context.ready = self._member.identity is not None and not self._restoring
+            self.step()
         self._commit()
+
+    def step(self) -> None:
+        self._context.last_loop_at = time.monotonic()
+        self._consume()
+        self._restore()
+        self._relay_sources()
+        if self._policy.is_due(sum(p.pending for p in self._partitions.values())):
+            self._commit()
+        self._context.ready = self._member.identity is not None and not self._restoring
 
     def _consume(self) -> None:
         self._progress.doing("reading and applying messages")
@@ -221,7 +224,7 @@ class Session:
             records = [record for outgoing in prepared.values() for record in outgoing.records]
             if self._encoders:
                 records = [self._encoded(record) for record in records]
-            offsets = {(topic, partition.number): partition.next_offset for partition in prepared}
+            offsets = {(topic, p.number): p.checkpoint.offset for p in prepared}
             with self._policy.committing(records):
                 self._transactions.commit(records, offsets, self._member.identity)
             self._view.metrics.add("commits")
@@ -244,7 +247,7 @@ class Session:
             partition.next_offset = max(partition.next_offset, self._member.position(number) or 0)
             self._hooks.before_commit(partition)
             self._sync_pause(partition)
-            if outgoing := partition.prepare(renewals):
+            if outgoing := partition.prepare(renewals, self._policy.records_at_once):
                 prepared[partition] = outgoing
         return prepared
 

@@ -1,26 +1,31 @@
 """Detects drift in a fleet, from its standardised prediction errors."""
 
 import math
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
-from river import drift, stats
 
 from streamprog.arrays import Floats
+from streamprog.fitting.refit.shift import ShiftDetector
 from streamprog.readings.frame import OPENING_EVENTS
 
 _BLOCK = 16
-"""Errors are pooled before they reach river, so that watching costs little."""
+"""Errors are pooled before they reach a detector, so that watching costs little."""
 _LIMIT = 4.0
 """Errors are clipped to this, since one outlier must not look like a change in the fleet."""
-_FALSE_ALARM = 1e-3
+_LEAST_SHIFT = 0.125
+"""In standard deviations of one error: a 90 % interval shifted by this still holds 89.7 %."""
+_LEAST_EARLY_SHIFT = 0.25
+_EVIDENCE, _EARLY_EVIDENCE = 25.0, 20.0
 _FADING = 0.005
 _SD_OF_SIZE = math.sqrt(1 - 2 / math.pi)
 _EARLY_ERRORS = 64
 
 
 class DriftWatch:
-    """ADWIN on three streams: the errors, their size, and the errors of young lives.
+    """A CUSUM on each of three streams: the errors, their size, and the errors of young lives.
 
     A unit soon learns its own rate of wear, after which its errors no longer show a stale prior.
     Over long lives the few that do would be lost among the rest, so they have their own stream.
@@ -36,18 +41,46 @@ class DriftWatch:
         self.drifting = False
         self._waiting: Floats = np.empty(0)
         self._early_sum = self._early_variance = 0.0
-        self._all, self._size, self._early = (drift.ADWIN(_FALSE_ALARM, clock=2) for _ in range(3))
-        self._mean, self._square = stats.EWMean(_FADING), stats.EWMean(_FADING)
-        self._mean.update(0.0)
-        self._square.update(1.0)
-
-    @property
-    def mean(self) -> float:
-        return float(self._mean.get())
+        least = _LEAST_SHIFT * math.sqrt(_BLOCK)
+        self._all, self._size = ShiftDetector(least, _EVIDENCE), ShiftDetector(least, _EVIDENCE)
+        self._early = ShiftDetector(_LEAST_EARLY_SHIFT, _EARLY_EVIDENCE)
+        self.mean, self._square = 0.0, 1.0
 
     @property
     def sd(self) -> float:
-        return math.sqrt(max(self._square.get() - self.mean**2, 0.0))
+        return self.pooled([self])[1]
+
+    @staticmethod
+    def pooled(watches: Sequence["DriftWatch"]) -> tuple[float, float]:
+        """The mean and the spread of their recent errors."""
+        moments = [(w.mean, w._square) for w in watches if w._all.count or w.drifting]
+        mean, square = np.mean(moments or [(0.0, 1.0)], axis=0).tolist()
+        return mean, math.sqrt(max(square - mean**2, 0.0))
+
+    def state(self) -> dict[str, Any]:
+        """All but how far each life has come, which `resume_lives` takes from the units."""
+        return {
+            "drifting": self.drifting,
+            "sums": [self.mean, self._square, self._early_sum, self._early_variance],
+            "waiting": self._waiting.tolist(),
+            "detectors": [detector.state() for detector in (self._all, self._size, self._early)],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.drifting, self._waiting = state["drifting"], np.array(state["waiting"])
+        self.mean, self._square, self._early_sum, self._early_variance = state["sums"]
+        for detector, own in zip(
+            (self._all, self._size, self._early), state["detectors"], strict=True
+        ):
+            detector.restore(own)
+
+    def resume_lives(self, readings: Iterable[tuple[str, int]]) -> None:
+        """From each unit's count of readings. A life's first has no error."""
+        self._errors_in_life = {unit: min(n - 1, _EARLY_ERRORS) for unit, n in readings if n > 1}
+
+    def forget(self, units: Iterable[str]) -> None:
+        for unit in units:
+            self._errors_in_life.pop(unit, None)
 
     def update(self, readings: pl.DataFrame, errors: Floats) -> bool:
         """Take each row's error, NaN where it has none. True if they reveal a change."""
@@ -63,8 +96,8 @@ class DriftWatch:
         blocks, self._waiting = errors[:whole].reshape(-1, _BLOCK), errors[whole:]
         moments = (blocks.mean(axis=1), np.abs(blocks).mean(axis=1), (blocks**2).mean(axis=1))
         for mean, size, square in zip(*(moment.tolist() for moment in moments), strict=True):
-            self._mean.update(mean)
-            self._square.update(square)
+            self.mean += _FADING * (mean - self.mean)
+            self._square += _FADING * (square - self._square)
             self._feed(self._all, mean * math.sqrt(_BLOCK))
             self._feed(self._size, size * math.sqrt(_BLOCK) / _SD_OF_SIZE)
 
@@ -91,6 +124,5 @@ class DriftWatch:
             if event == "retired":
                 counts.pop(unit, None)
 
-    def _feed(self, detector: drift.ADWIN, value: float) -> None:
-        detector.update(value)
-        self.detections += detector.drift_detected
+    def _feed(self, detector: ShiftDetector, value: float) -> None:
+        self.detections += detector.update(value)

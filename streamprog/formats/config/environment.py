@@ -1,5 +1,6 @@
 """Environment variables that override a config: STREAMPROG_KAFKA__TOPIC is `topic` in `[kafka]`."""
 
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -9,6 +10,8 @@ from streamprog.validation import nearest
 
 PREFIX = "STREAMPROG_"
 _SECRETS = ("password", "token", "secret")
+_CREDENTIALS = (*_SECRETS, "key", "user", "account", "_id", "project", "profile")
+_FLAG_OR_NUMBER = re.compile(r"true|false|-?(0|[1-9]\d{0,17})(\.\d+)?", re.IGNORECASE)
 
 
 def override(
@@ -31,6 +34,10 @@ def override(
 
 def _value(variable: str, text: str) -> Any:
     """Text, which the schema turns into a number where it wants one, or a TOML list or table."""
+    # No schema knows a storage driver's options, and to a driver the text "false" is true.
+    option = variable.lower().partition("__storage_options__")[2]
+    if option and _FLAG_OR_NUMBER.fullmatch(text) and not any(w in option for w in _CREDENTIALS):
+        return tomllib.loads(f"value = {text.lower()}")["value"]
     if not text.startswith(("[", "{")) or any(word in variable.lower() for word in _SECRETS):
         return text
     try:

@@ -1,6 +1,8 @@
-"""The state topic: each partition holds a record for every unit, and one checkpoint."""
+"""The state topic: each partition holds a record for every unit, and one checkpoint.
 
-from collections.abc import Iterator
+Beside them are the watches on the model, and for a while the states of a large commit's stage.
+"""
+
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +10,13 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from streamprog.engine.state.unit_states import UnitStates
 from streamprog.formats.messages.records import FORMAT, read_record
-from streamprog.formats.stored.state_record import decode_states, encode_states
+from streamprog.formats.stored.state_record import decode_states
 from streamprog.validation import Schema, validated
 
 CHECKPOINT_KEY = b"checkpoint"
-_UNIT = b"unit/"
+_UNIT, _STAGED, _WATCH = "unit", "staged", "watch"
+
+_Written = dict[str, tuple[bytes, float]]
 
 
 class Checkpoint(Schema):
@@ -32,14 +36,23 @@ class Checkpoint(Schema):
     skipped: tuple[tuple[int, int], ...] = ()
     """Ranges of offsets, without their ends, that were never read."""
     notes: dict[str, Any] = Field(default_factory=dict)
+    stage: str | None = None
+    """The states that are staged under this name stand in for their units' own records."""
+
+    def encoded(self) -> bytes:
+        return self.model_dump_json(exclude=None if self.stage else {"stage"}).encode()
 
 
 def state_key(unit: str) -> bytes:
-    return _UNIT + unit.encode()
+    return f"{_UNIT}/{unit}".encode()
 
 
-def state_records(states: UnitStates) -> Iterator[tuple[bytes, bytes]]:
-    return zip(map(state_key, states.units), encode_states(states), strict=True)
+def staged_key(stage: str, unit: str) -> bytes:
+    return f"{_STAGED}/{stage}/{unit}".encode()
+
+
+def watch_key(name: str) -> bytes:
+    return f"{_WATCH}/{name}".encode()
 
 
 @dataclass
@@ -47,9 +60,9 @@ class PartitionState:
     """What one partition's records add up to."""
 
     place: str
-    records: dict[str, bytes] = field(default_factory=dict)
-    written: dict[str, float] = field(default_factory=dict)
-    """When each unit's record was, in seconds since 1970."""
+    staged: dict[str, _Written] = field(default_factory=dict)
+    watches: dict[str, bytes] = field(default_factory=dict)
+    _own: _Written = field(default_factory=dict)
     _checkpoint: bytes | None = None
     _unsealed: list[tuple[bytes, bytes | None, int]] = field(default_factory=list)
 
@@ -61,17 +74,21 @@ class PartitionState:
         if key == CHECKPOINT_KEY:
             self._checkpoint = value
             self._seal()
-        elif key and key.startswith(_UNIT):
+        elif key:
             self._unsealed.append((key, value, milliseconds))
 
     def _seal(self) -> None:
         for key, value, milliseconds in self._unsealed:
-            unit = key[len(_UNIT) :].decode(errors="replace")
-            if value is None:
-                self.records.pop(unit, None)
-                self.written.pop(unit, None)
-            else:
-                self.records[unit], self.written[unit] = value, milliseconds / 1000
+            kind, _, name = key.decode(errors="replace").partition("/")
+            if kind == _UNIT:
+                _put(self._own, name, value and (value, milliseconds / 1000))
+            elif kind == _STAGED:
+                stage, _, unit = name.partition("/")
+                _put(
+                    self.staged.setdefault(stage, {}), unit, value and (value, milliseconds / 1000)
+                )
+            elif kind == _WATCH:
+                _put(self.watches, name, value)
         self._unsealed.clear()
 
     @property
@@ -81,5 +98,25 @@ class PartitionState:
         place = f"the checkpoint in {self.place}"
         return validated(Checkpoint, read_record(self._checkpoint, place), place)
 
+    @property
+    def records(self) -> dict[str, bytes]:
+        return {unit: record for unit, (record, _) in self._in_effect().items()}
+
+    @property
+    def written(self) -> dict[str, float]:
+        """When each unit's record was, in seconds since 1970."""
+        return {unit: moment for unit, (_, moment) in self._in_effect().items()}
+
+    def _in_effect(self) -> _Written:
+        stage = saved.stage if self.staged and (saved := self.checkpoint) else None
+        return self._own | self.staged.get(stage, {}) if stage else self._own
+
     def states(self) -> UnitStates:
         return decode_states(list(self.records.values()))
+
+
+def _put(table: dict[str, Any], name: str, value: Any) -> None:
+    if value:
+        table[name] = value
+    else:
+        table.pop(name, None)

@@ -1,8 +1,14 @@
-"""Whole Parquet files in a folder or an object store. A file appears complete or not at all."""
+"""The archive's files, in a folder or an object store. A file appears complete or not at all."""
 
-import io
-from contextlib import suppress
+import copy
+import errno
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Self
 
 import fsspec
 import polars as pl
@@ -10,23 +16,40 @@ from fsspec.implementations.local import LocalFileSystem
 
 from streamprog.errors import InputError
 from streamprog.formats.atomic import write_atomically
+from streamprog.formats.stored.archive_file import ArchiveFile, encode
 from streamprog.formats.stored.archive_options import ArchiveOptions
-from streamprog.formats.stored.versions import check_format
 
-FORMAT = 1
-_FORMAT_KEY = "streamprog.format"
-_ROWS_IN_A_GROUP = 32_768
-"""Small enough that reading one unit skips most of a file."""
+_GONE = (errno.ENOENT, errno.ESTALE)
+"""NFS gives the second for a file that another client has removed."""
 
 
 class ParquetStore:
     def __init__(self, options: ArchiveOptions, folder: str) -> None:
         try:
             self._files, root = fsspec.core.url_to_fs(options.path, **options.storage_options)
-        except (ImportError, ValueError) as error:
+        except (ImportError, TypeError, ValueError) as error:
             raise InputError(f'"archive.path" cannot be opened: {error}.') from None
         self._local = isinstance(self._files, LocalFileSystem)
+        self._downloads: Path | None = None
         self.root = f"{root.rstrip('/')}/{folder}"
+
+    def check_options(self) -> None:
+        """Drivers use their options only at the first request. An outage raises what it will."""
+        try:
+            self.sizes("")
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(f'"archive.storage_options" cannot be used: {error}.') from None
+
+    @contextmanager
+    def downloading_once(self) -> Iterator[Self]:
+        """This store, keeping what it reads of an object store in a temporary folder."""
+        if self._local:
+            yield self
+            return
+        with TemporaryDirectory(prefix="streamprog-archive-") as folder:
+            keeping = copy.copy(self)
+            keeping._downloads = Path(folder)
+            yield keeping
 
     def sizes(self, folder: str) -> dict[str, int]:
         """The size of each entry of `folder`, by name."""
@@ -34,7 +57,8 @@ class ParquetStore:
         self._files.invalidate_cache(path)
         while True:
             try:
-                entries = self._files.ls(path, detail=True)
+                with _gone_as_not_found():
+                    entries = self._files.ls(path, detail=True)
             except FileNotFoundError:
                 # Either there is no folder yet, or a file was merged away during the listing.
                 if not self._files.exists(path):
@@ -42,41 +66,48 @@ class ParquetStore:
             else:
                 return {e["name"].rstrip("/").rpartition("/")[2]: e["size"] for e in entries}
 
-    def write(self, name: str, rows: pl.DataFrame) -> None:
-        content = io.BytesIO()
-        rows.sort("unit", maintain_order=True).write_parquet(
-            content, row_group_size=_ROWS_IN_A_GROUP, metadata={_FORMAT_KEY: str(FORMAT)}
-        )
-        path = f"{self.root}/{name}"
+    def write(self, name: str, rows: pl.DataFrame, written: float) -> None:
+        path, content = f"{self.root}/{name}", encode(rows, written)
         if self._local:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             with write_atomically(path) as file:
-                file.write(content.getbuffer())
+                file.write(content)
         else:
-            self._files.pipe_file(path, content.getvalue())
+            self._files.pipe_file(path, content)
 
-    def read(self, name: str, *selection: pl.Expr, column: str | None = None) -> pl.DataFrame:
-        """The rows that meet `selection`, or only the distinct values of `column` among them."""
+    def open(self, name: str, size: int) -> ArchiveFile:
+        """Raises FileNotFoundError, now or when it is read, if a merge has removed the file."""
         path = f"{self.root}/{name}"
-        # One handle serves both reads, so a merge that removes the file cannot come between them.
-        with Path(path).open("rb") if self._local else io.BytesIO(self._files.cat(path)) as file:
-            try:
-                _check_format(path, pl.read_parquet_metadata(file).get(_FORMAT_KEY))
-                file.seek(0)
-                rows = pl.scan_parquet(file).filter(*selection or [True])
-                return (rows if column is None else rows.select(column).unique()).collect()
-            except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-                reason = str(error).splitlines()[0]
-                raise InputError(
-                    f"{path} is damaged ({reason}). Restore it from a backup, or remove it."
-                ) from None
+        if self._local:
+            return ArchiveFile(path, size, partial(_read_range, Path(path)))
+        if self._downloads is None:
+            return ArchiveFile(path, size, lambda a, b: self._files.cat_file(path, start=a, end=b))
+        kept = self._downloads / hashlib.sha256(f"{name} {size}".encode()).hexdigest()
+        if not kept.exists():
+            kept.write_bytes(self._files.cat_file(path, start=0, end=size))
+        return ArchiveFile(path, size, partial(_read_range, kept))
+
+    def written(self, name: str, size: int) -> float:
+        """When the newest of a file's rows was first archived, in seconds since 1970."""
+        recorded = self.open(name, size).written
+        return recorded or float(self._files.modified(f"{self.root}/{name}").timestamp())
 
     def remove(self, name: str) -> None:
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError), _gone_as_not_found():
             self._files.rm_file(f"{self.root}/{name}")
 
 
-def _check_format(path: str, written: str | None) -> None:
-    if written is None:
-        raise InputError(f"{path} was not written by streamprog. Move it out of the archive.")
-    check_format(int(written) if written.isdecimal() else written, FORMAT, path)
+def _read_range(path: Path, start: int, end: int) -> bytes:
+    with _gone_as_not_found(), path.open("rb") as file:
+        file.seek(start)
+        return file.read(end - start)
+
+
+@contextmanager
+def _gone_as_not_found() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _GONE:
+            raise
+        raise FileNotFoundError(errno.ENOENT, error.strerror, error.filename) from None

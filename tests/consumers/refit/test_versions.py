@@ -14,7 +14,6 @@ import pytest
 
 from streamprog import Fleet
 from streamprog.consumers.admin.publish import publish, table_messages
-from streamprog.consumers.broker.failures import in_background
 from streamprog.consumers.history.partition_history import open_archive
 from streamprog.consumers.history.placement import Placement
 from streamprog.consumers.refit.job import RefitJob
@@ -188,13 +187,14 @@ def test_a_change_of_model_keeps_when_forgotten_units_were_first_seen(tmp_path, 
 
 def test_a_rebuild_catches_up_with_a_partition_that_never_rests(monkeypatch):
     monkeypatch.setattr("streamprog.consumers.worker.rebuild._ROWS_AT_ONCE", 10)
-    rebuild, parts = Rebuild(Fleet(NOISY), 0, None), history(4).iter_slices(50)
-    rebuild.task = in_background(lambda: None)
+    rebuild, parts = Rebuild(Fleet(NOISY), Fleet(NOISY), 0, None), history(4).iter_slices(50)
+    monkeypatch.setattr(Rebuild, "_replay", lambda *_: None)
+    rebuild.advance(None, 0, 0)
     answers = []
     for part in islice(parts, 2):
         rebuild.task.result()
-        rebuild.follow(part.with_columns(pl.lit(0, pl.Int64).alias(OFFSET)))
-        answers.append(rebuild.has_caught_up())
+        rebuild.follow(part.with_columns(pl.lit(0, pl.Int64).alias(OFFSET)), 0)
+        answers.append(rebuild.advance(None, 0, 0))
     replayed = Fleet(NOISY)
     replayed.apply(history(4)[:100])
     assert answers == [False, True]

@@ -10,7 +10,7 @@ import pytest
 
 from streamprog.consumers.broker.producer import Producer, own_message
 from streamprog.consumers.broker.topics import ensure_topics
-from streamprog.consumers.worker import partition_manager
+from streamprog.consumers.worker import pending_requests
 from streamprog.formats.messages import schemas
 from streamprog.formats.messages.records import read_estimates, read_life
 from tests.support.refits import ARCHIVE, Refitted
@@ -161,7 +161,7 @@ def test_a_retired_unit_vanishes_stays_gone_and_is_forgotten_in_time(broker, tmp
 
 
 def test_requests_for_rebuilds_cannot_overflow_the_checkpoint(broker, tmp_path, monkeypatch):
-    monkeypatch.setattr(partition_manager, "_MOST_NAMED", 3)
+    monkeypatch.setattr(pending_requests, "_MOST_NAMES", 2)
     with Refitted(tmp_path, broker, settings=ARCHIVE, partitions=1, interval=1) as deployment:
         units = [f"u{number}" for number in range(8)]
         deployment.send(*(reading(unit, time, time) for unit in units for time in (0, 2, 1)))

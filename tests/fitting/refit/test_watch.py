@@ -61,3 +61,9 @@ def test_retired_units_leave_nothing_behind():
     watch = DriftWatch()
     watch.update(pl.DataFrame({"unit": ["a", "a"], "event": [None, "retired"]}), np.ones(2))
     assert watch._errors_in_life == {}
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(0.05, 1.0), (0.0, 1.04)])
+def test_a_change_too_small_to_matter_is_not_flagged_however_long_it_lasts(errors, shift, scale):
+    errors[50_000:] = shift + scale * errors[50_000:]
+    assert detections(errors, life=100) == 0

@@ -1,4 +1,8 @@
+import errno
+import os
+import random
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -6,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamprog.errors import InputError
+from streamprog.formats.config.environment import override
 from streamprog.formats.stored.archive import Archive, MissingHistory
 from streamprog.formats.stored.archive_options import ArchiveOptions
 from streamprog.readings.frame import OFFSET
@@ -103,7 +108,7 @@ def test_a_signal_added_later_is_empty_in_older_rows(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda path: LOG.write_parquet(path, metadata={"streamprog.format": "2"}), "Upgrade"),
+        (lambda path: LOG.write_parquet(path, metadata={"streamprog.format": "3"}), "Upgrade"),
         (lambda path: LOG.write_parquet(path), "not written by streamprog"),
         (lambda path: path.write_bytes(path.read_bytes()[:-20]), "damaged"),
         (lambda path: path.write_bytes(b""), "damaged"),
@@ -120,3 +125,67 @@ def test_a_file_that_cannot_be_trusted_is_refused(tmp_path, spoil, message):
 def test_unknown_storage_is_refused():
     with pytest.raises(InputError, match=r"archive\.path"):
         archive_at("nosuch://bucket")
+
+
+def large_log(rows=40_000):
+    offsets = pl.int_range(rows, eager=True)
+    return pl.DataFrame({"unit": (offsets % 97).cast(str), "time": offsets / 3, OFFSET: offsets})
+
+
+def test_one_flipped_bit_anywhere_is_noticed(tmp_path):
+    archive = archive_at(tmp_path)
+    archive.write(0, 0, 3000, [large_log()])
+    (path,), draw = files(tmp_path), random.Random(0)
+    sound = path.read_bytes()
+    places = [*range(0, len(sound), 53), *range(len(sound) - 1200, len(sound), 7), *range(-12, 0)]
+    for place in places:
+        spoilt = bytearray(sound)
+        spoilt[place] ^= 1 << draw.randrange(8)
+        path.write_bytes(spoilt)
+        with pytest.raises(InputError, match="damaged"):
+            archive.read(0)
+
+
+def test_a_part_of_a_file_gives_the_same_rows_and_any_reader_opens_the_whole(tmp_path):
+    archive, log = archive_at(tmp_path), large_log()
+    archive.write(0, 0, len(log), [log])
+    for units in (["0"], ["96"], ["17", "5", "50"], ["no such"]):
+        assert archive.read(0, units=units).equals(log.filter(pl.col("unit").is_in(units)))
+    assert pl.read_parquet(files(tmp_path)[0]).sort(OFFSET).equals(log)
+
+
+def test_a_file_that_another_nfs_client_merged_away_is_looked_for_again(tmp_path, monkeypatch):
+    archive, opening = archive_at(tmp_path), Path.open
+    archive.write(0, 0, 10, [LOG])
+
+    def stale(*_):
+        monkeypatch.setattr(Path, "open", opening)
+        archive.write(0, 0, 20, [LOG])
+        archive.tidy(0)
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr(Path, "open", stale)
+    assert archive.read(0).equals(LOG[:20])
+
+
+def test_a_killed_writers_draft_is_removed_after_a_day(tmp_path):
+    archive = archive_at(tmp_path)
+    archive.write(0, 0, 10, [LOG])
+    old, new = (files(tmp_path)[0].with_name(f".x.{digit * 12}.part") for digit in "01")
+    old.touch(), new.touch()
+    os.utime(old, (0, 0))
+    archive.write(0, 10, 20, [LOG])
+    assert (old.exists(), new.exists()) == (False, True)
+
+
+def test_storage_options_keep_their_types_except_in_credentials():
+    given = {"ANON": "false", "CONFIG_KWARGS__READ_TIMEOUT": "2.5", "KEY": "1234", "SECRET": "true"}
+    document = {"archive": {"path": "s3://bucket"}}
+    prefix = "STREAMPROG_ARCHIVE__STORAGE_OPTIONS__"
+    override(document, {prefix + name: text for name, text in given.items()}, ["archive"])
+    assert ArchiveOptions(**document["archive"]).storage_options == {
+        "anon": False,
+        "config_kwargs": {"read_timeout": 2.5},
+        "key": "1234",
+        "secret": "true",
+    }
