@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ import polars as pl
 
 from streamprog.formats.messages.doubts import Doubts, list_in_the_way
 from streamprog.formats.messages.mapping import MessageMapping
+from streamprog.formats.messages.other_fields import OtherFields
 from streamprog.formats.messages.payloads import Envelope, Payloads, json_in
 from streamprog.formats.messages.reader import MessageReader, Row
 from streamprog.formats.messages.selection import Scopes, elements
 from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.readings.frame import FINDING, REPEATS_AFTER
+from streamprog.readings.other_columns import names_a_part
 
 OWN_HEADER = ("streamprog", b"1")
 """Marks a Kafka record in streamprog's own shape, to which no mapping and no `where` applies."""
@@ -70,7 +73,12 @@ class Decoder:
         self.payloads = Payloads(mapping, folder, most_readings)
         self._mapped = MessageReader(mapping, columns, **rest)
         self._doubts = Doubts(mapping, columns, self._mapped.where)
-        rest.pop("where", None)
+        tested = [path for test in rest.pop("where", ()) for path in mapping.paths_for(test.column)]
+        described = [
+            path for name in rest.get("descriptors", ()) for path in mapping.paths_for(name)
+        ]
+        labels = [mapping.label_path(name) for name in self._labels if not names_a_part(name)]
+        self._other_fields = OtherFields(mapping, columns, [*tested, *described, *labels])
         self._own = MessageReader(_OWN_MAPPING, columns, **rest)
 
     def decode(
@@ -112,12 +120,25 @@ class Decoder:
             rows += found
             decoded.positions += [position] * len(found)
         decoded.readings = self._frame(rows)
+
+        @lru_cache(maxsize=1)
+        def opened(at: int) -> Sequence[Any]:
+            with suppress(Unreadable):
+                if at not in own:
+                    return self.payloads.open(
+                        payloads[at] or b"", envelopes[at] if envelopes else None
+                    )
+            return []
+
+        def message_of(row: int) -> Any:
+            messages = opened(decoded.positions[row])
+            return messages[0] if len(messages) == 1 else None
+
         if self._doubts.are_possible:
             for at in decoded.positions[:: len(rows) // _DOUBTED_A_BATCH + 1]:
-                with suppress(Unreadable):
-                    envelope = envelopes[at] if envelopes else None
-                    self._doubts.look_at(self.payloads.open(payloads[at] or b"", envelope)[:1])
+                self._doubts.look_at(opened(at)[:1])
         decoded.warnings = self._doubts.take_new()
+        decoded.warnings += self._other_fields.new_warnings(decoded.readings, message_of)
         return decoded
 
     def _rows(

@@ -7,6 +7,7 @@ from typing import Any
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.paths import Named, Steps, opened, spelt, value_at
 from streamprog.formats.messages.selection import Where
+from streamprog.readings.checks import merged_spellings
 
 VALUE_FIELD = re.compile(r"v|val|(\w*_?)value|reading", re.IGNORECASE)
 NAME_FIELD = re.compile(
@@ -45,13 +46,8 @@ class Doubts:
 
     def take_new(self) -> list[str]:
         for test, texts in self._where.spellings.items() if self._where else ():
-            if len(texts) > 1:
-                first, second = sorted(texts)
-                self._found.setdefault(
-                    test,
-                    f'where keeps both "{first}" and "{second}" of "{test.column}", since it '
-                    f'compares numbers. To keep one, put it in quotes: {test.column} == "{first}"',
-                )
+            for warning in merged_spellings(test, texts):
+                self._found.setdefault(test, warning)
         new, self._given = list(self._found.values())[self._given :], len(self._found)
         return new
 

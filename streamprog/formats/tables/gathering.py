@@ -20,6 +20,7 @@ from streamprog.formats.tables.columns.layout import (
 )
 from streamprog.formats.tables.columns.tidy import Tidier
 from streamprog.formats.tables.files.opening import open_grids
+from streamprog.formats.tables.files.short_rows import moved_in_padded_rows
 from streamprog.formats.tables.files.sources import sources_of
 from streamprog.formats.tables.joins import Covariates
 from streamprog.formats.tables.side_tables import as_covariates, covariate_tidier, side_grids
@@ -29,6 +30,9 @@ from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import FINDING, RESERVED_COLUMNS, SLOT, SOURCE
 from streamprog.readings.sorter import OrderCheck
 from streamprog.readings.unset_clock import eras_of
+
+_TABLES_SEARCHED = 5
+"""For hidden units and moved cells. A folder may hold a thousand tables of one kind."""
 
 
 class TableScan:
@@ -100,6 +104,8 @@ class TableScan:
         for source in sources_of(data, self._scratch, self._options.unit_from):
             self.files += [source.file] if source.file else []
             for grid in open_grids(source, self._options, self._scratch):
+                if len(self._places) < _TABLES_SEARCHED:
+                    grid.warnings += moved_in_padded_rows(grid)
                 tidier = Tidier(grid, self._options, wanted, self._conversion)
                 self._check_columns(tidier, wanted)
                 self._take(tidier, is_event_log=tidier.layout.holds_only_events)
@@ -137,7 +143,7 @@ class TableScan:
             old for old, new in self._options.columns.items() if new in tidier.grid.renamed
         }
         self._used |= {self._options.event_column or ""} if tidier.layout.event else set()
-        for readings, rejected in tidier.chunks():
+        for readings, rejected in tidier.chunks(thorough=len(self._places) <= _TABLES_SEARCHED):
             if rejected.height:
                 self.rejected.add(rejected)
             yield readings

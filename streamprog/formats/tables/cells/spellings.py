@@ -1,6 +1,7 @@
 """A quick guess at what one cell holds. The strict readers are numbers.py and dates.py."""
 
 import re
+from functools import lru_cache
 from typing import Literal
 
 from streamprog.formats.tables.cells.durations import is_duration
@@ -49,8 +50,11 @@ _DATE = re.compile(
 _TIME_OF_DAY = re.compile(r"(?:1899-12-3\d )?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?")
 
 
+@lru_cache(maxsize=1024)
 def kind_of(cell: str) -> Kind:
     text = cell.strip().lower()[:80]
+    if text.replace(".", "", 1).isdecimal():
+        return "number"
     if text in MISSING:
         return "empty"
     if _TIME_OF_DAY.fullmatch(text):

@@ -157,14 +157,24 @@ def _from_long(
             continue
         found = pl.concat([as_text(c).unique(maintain_order=True) for c in tag.everything()])
         held = found.drop_nulls().unique(maintain_order=True).to_list()
+        taken = held
         if wanted.signals is not None:
-            held = [held[index] for name in absent for index in names.matching(name, held)]
-        if held:
-            return _pivoted(grid, tag, value, held)
+            taken = [held[index] for name in absent for index in names.matching(name, held)]
+        if taken:
+            return _pivoted(grid, tag, value, taken, _other_spellings(taken, held))
     return None
 
 
-def _pivoted(grid: Grid, tag: Column, value: Column, tags: list[str]) -> Grid:
+def _other_spellings(tags: list[str], held: list[str]) -> dict[str, str]:
+    """From "Wear" to "wear". But "P" and "p" may well be power and pressure."""
+    by_key = {names.key(tag, with_measure=True): tag for tag in tags if len(tag) > 2}
+    keys = {word: names.key(word, with_measure=True) for word in {*held} - {*tags}}
+    return {word: by_key[key] for word, key in keys.items() if key in by_key}
+
+
+def _pivoted(
+    grid: Grid, tag: Column, value: Column, tags: list[str], spellings: dict[str, str]
+) -> Grid:
     """A column for each tag. The rows of one reading are put together once they are in order."""
     refuse_too_wide(len(tags), grid.name)
     event = next(iter(best_named(grid.columns, names.EVENT)), None)
@@ -172,6 +182,7 @@ def _pivoted(grid: Grid, tag: Column, value: Column, tags: list[str]) -> Grid:
     def read() -> Iterator[Chunk]:
         for cells, faults in grid.chunks():
             named = as_text(tag.of(cells))
+            named = named.replace(spellings) if spellings else named
             is_kept = named.is_in(tags).fill_null(False)
             if event:
                 is_kept |= as_text(event.of(cells)).is_not_null()

@@ -16,9 +16,9 @@ from streamprog.formats.tables.columns.events import event_words, read_events
 from streamprog.formats.tables.columns.layout import ColumnRequest, find_layout
 from streamprog.formats.tables.columns.reshape import reshaped
 from streamprog.formats.tables.columns.time_of_day import read_durations
-from streamprog.formats.tables.columns.unused import UnusedColumns
 from streamprog.formats.tables.columns.where import RowFilter
 from streamprog.readings.frame import MAX_MAGNITUDE, MAX_NAME_BYTES, ROW, UNKNOWN_AGE
+from streamprog.readings.other_columns import OtherColumnCheck, names_a_part
 
 _SUMMARY = r"(?i)^((grand )?totals?|sum|summe|gesamt|average|mean|合计):?$"
 
@@ -44,24 +44,33 @@ class Tidier:
             clocks.calendar, clocks.time_of_day, clocks.date_form, self._numbers, options
         )
 
-    def chunks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-        """Readings with their ROW, and rejected rows."""
-        layout, doubts = self.layout, {}
-        spare = [*layout.unused, *(layout.signals.values() if self._wanted.signals is None else ())]
-        unused = UnusedColumns(layout, [c for c in spare if c not in self._beside.values()])
+    def chunks(self, *, thorough: bool) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        """Readings with their ROW, and rejected rows. A `thorough` pass looks for hidden units."""
+        layout, spare = self.layout, self._spare_columns()
+        units = [column.name for column in layout.units]
+        check = OtherColumnCheck(list(layout.signals), units, is_table=True)
+        thorough &= self._wanted.purpose == "readings" and not self.grid.warnings
         for number, chunk in enumerate(self.grid.chunks()):
             cells = self._filled_down(self._without_filler(chunk.cells))
             passing = self.filter.passing(cells)
-            readings = self._readings(passing)
-            unused.see(passing, readings)
-            if not number and self._wanted.purpose == "readings" and not self.grid.warnings:
-                doubts = dict(unused.explaining_jumps(passing, readings))
+            readings, is_bad = self._readings(passing)
+            if is_bad.any():
+                readings, passing = readings.filter(~is_bad), passing.filter(~is_bad)
+            others = {column.name: column.of(passing) for column in spare}
+            check.see_values(readings, others)
+            if thorough and not number:
+                check.see_histories(readings, others)
             yield readings, self.faults.close(chunk._replace(cells=cells))
         self.faults.refuse_if_mostly_unreadable()
-        self.grid.warnings += [
-            *(doubts | dict(unused.warnings())).values(),
-            *self.filter.warnings(),
-        ]
+        self.grid.warnings += [*check.warnings().values(), *self.filter.warnings()]
+
+    def _spare_columns(self) -> list[Column]:
+        """Those that the user has given no meaning. A label does not tell units apart."""
+        layout = self.layout
+        spare = [*layout.unused, *(c for c in layout.labels.values() if names_a_part(c.name))]
+        spare += layout.signals.values() if self._wanted.signals is None else ()
+        known = [*layout.units, *self._beside.values(), *(column for _, column in layout.tests)]
+        return [column for column in spare if column.header and column not in known]
 
     def _without_filler(self, cells: pl.DataFrame) -> pl.DataFrame:
         """Without empty rows, and the headers of files that were joined end to end."""
@@ -107,7 +116,8 @@ class Tidier:
             cells = cells.with_columns(named)
         return cells
 
-    def _readings(self, cells: pl.DataFrame) -> pl.DataFrame:
+    def _readings(self, cells: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+        """A row for each of the cells', and which of them to leave out."""
         units, is_bad = self._units(cells)
         clocks, is_untimed = self._clocks(cells, units)
         columns = [cells[ROW], *([units] if self._names_units else []), *clocks]
@@ -133,7 +143,7 @@ class Tidier:
         columns += [as_text(c.of(cells)).alias(name) for name, c in self.layout.labels.items()]
         if self.layout.holds_only_events:
             is_bad |= ~has_event
-        return pl.DataFrame(columns).filter(~is_bad)
+        return pl.DataFrame(columns), is_bad
 
     def _converted(
         self, name: str, column: Column, values: pl.Series, cells: pl.DataFrame

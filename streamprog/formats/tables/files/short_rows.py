@@ -2,12 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, islice, pairwise
+from itertools import accumulate, islice, pairwise, takewhile
 from typing import NamedTuple
 
+import polars as pl
+
+from streamprog.formats.tables.cells.grid import Grid
 from streamprog.readings.values import as_number
 
-_PAIRS_COMPARED = 200
+_PAIRS_COMPARED, _ROWS_LOOKED_AT = 200, 500
 _CLEARLY_UNLIKE = 0.3
 """Two numbers of which one is about twice the other."""
 
@@ -28,6 +31,27 @@ def gaps_in(rows: Iterable[Sequence[str]]) -> dict[int, Gap | None]:
     for short, long in islice(unequal, _PAIRS_COMPARED):
         pairs[len(short)].append((short, long))
     return {length: _gap(length, found) for length, found in pairs.items()}
+
+
+def moved_in_padded_rows(grid: Grid) -> list[str]:
+    """A warning for short rows that a spreadsheet has since filled up with empty cells."""
+    cells = grid.head.cells.head(_ROWS_LOOKED_AT)
+    if cells.width < 5 or not 0 < cells[:, -2].null_count() < cells.height or grid.warnings:
+        return []
+    rows = {}
+    for *row, number in cells.cast(pl.String).fill_null("").iter_rows():
+        filled = list(takewhile(str.strip, row))
+        if len(filled) > 2 and not any(row[len(filled) :]):
+            rows[number] = filled
+    for length, gap in gaps_in(rows.values()).items():
+        if gap and gap.is_sure:
+            number = next(number for number, row in rows.items() if len(row) == length)
+            return [
+                f"{grid.row_word} {number} ends in an empty cell, and seems to lack "
+                f"{grid.columns[gap.column]}, so that the later cells have moved left. Such rows "
+                "are read as they stand: move the cells back."
+            ]
+    return []
 
 
 def _gap(length: int, pairs: list[tuple[Sequence[str], Sequence[str]]]) -> Gap | None:

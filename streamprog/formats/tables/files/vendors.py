@@ -19,21 +19,24 @@ def plain_text(file: TextFile, opening: str) -> TextFile:
     """`opening` is how the file's text begins."""
     if opening.lstrip().startswith("LabVIEW Measurement"):
         return _LabViewFile(file.path, file.name, file.encoding)
-    if _ANNOTATION.search(opening) or "VarName" in opening[:1000]:
+    if _ANNOTATION.search(opening) or "varname" in opening[:1000].lower():
         return _AnnotatedFile(file.path, file.name, file.encoding)
     return file
 
 
 def name_vendors_columns(grid: Grid) -> None:
     """Columns that only the vendor's program needs lose their headers, and so take no role."""
-    if {"_time", "table"} <= {*grid.headers}:
-        grid.headers = ["" if name in _INFLUX_BOOKKEEPING else name for name in grid.headers]
-        grid.tag = grid.headers.index("_field") if "_field" in grid.headers else None
-    elif {"VarName", "TimeString", "VarValue"} <= {*grid.headers}:
-        grid.tag = grid.headers.index("VarName")
-        if "Time_ms" in grid.headers:
+    places = {header.lower().replace(" ", ""): at for at, header in enumerate(grid.headers)}
+    if "_time" in places:
+        grid.tag = places.get("_field")
+        for name in _INFLUX_BOOKKEEPING if "table" in places else ():
+            if name in places:
+                grid.headers[places[name]] = ""
+    elif {"varname", "timestring", "varvalue"} <= places.keys():
+        grid.tag = places["varname"]
+        if "time_ms" in places:
             grid.date_order = _wincc_date_order(grid)
-            grid.headers[grid.headers.index("Time_ms")] = ""
+            grid.headers[places["time_ms"]] = ""
 
 
 def _wincc_date_order(grid: Grid) -> str | None:
