@@ -188,9 +188,9 @@ def test_bad_json_line_is_set_aside(saved):
 
 
 def test_events_are_read_in_users_words(saved):
-    path = saved("unit,time,y,Event / a,1,1,OK / a,2,,Failure. / a,3,,swap / a,4,0,wash / a,5,1,")
+    path = saved("unit,time,y,Event / a,1,1,OK / a,2,,Failure. / a,3,,swap / a,4,0,paint / a,5,1,")
     assert read(path).rejected["place"].to_list() == ["line 4", "line 5"]
-    events = rows(path, "event", event_names={"swap": "replaced", "wash": "ignore"})
+    events = rows(path, "event", event_names={"swap": "replaced", "paint": "ignore"})
     assert events == [(None,), ("failed",), ("replaced",), (None,), (None,)]
 
 

@@ -13,7 +13,7 @@ from streamprog.formats.tables.files.blocks import TextFile
 from streamprog.formats.tables.files.delimited import delimited_grid
 from streamprog.formats.tables.files.frames import frame_grid, parquet_grid
 from streamprog.formats.tables.files.records import json_grid, records_grid
-from streamprog.formats.tables.files.sources import Source
+from streamprog.formats.tables.files.sources import TableSource
 from streamprog.formats.tables.files.vendors import name_vendors_columns, plain_text
 from streamprog.formats.unpacking import refuse_bomb, unpacked
 
@@ -31,7 +31,7 @@ _UNSUPPORTED = {
 _JSON = re.compile(r'\s*((?:(?:```|//|#)[^\n]*\n\s*){0,20})(\{\s*["}]|\[\s*[{\]])')
 
 
-def open_grids(source: Source, options: TableOptions, scratch: Scratch) -> Iterator[Grid]:
+def open_grids(source: TableSource, options: TableOptions, scratch: Scratch) -> Iterator[Grid]:
     """The tables in a source, with the user's names for their columns."""
     for grid in _grids(source, options, scratch):
         name_vendors_columns(grid)
@@ -47,7 +47,7 @@ def open_grids(source: Source, options: TableOptions, scratch: Scratch) -> Itera
         yield grid
 
 
-def _grids(source: Source, options: TableOptions, scratch: Scratch) -> list[Grid]:
+def _grids(source: TableSource, options: TableOptions, scratch: Scratch) -> list[Grid]:
     name, unit = source.name, source.unit
     if source.path is None:
         if isinstance(source.frame, list | tuple):

@@ -24,7 +24,7 @@ _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e|RUL_FD\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Source:
+class TableSource:
     name: str
     """How messages refer to it."""
     unit: str
@@ -38,22 +38,22 @@ class Source:
         return self.name if self.name == str(self.path) else None
 
 
-def sources_of(data: Any, scratch: Scratch, unit_from: str | None = None) -> list[Source]:
+def sources_of(data: Any, scratch: Scratch, unit_from: str | None = None) -> list[TableSource]:
     is_many = isinstance(data, list | tuple) and not _is_records(data)
     parts = list(data) if is_many else [data]
     if not parts:
         raise InputError("no data was given. Name a file or a folder, or pass a frame.")
-    sources: list[Source | Path] = []
+    sources: list[TableSource | Path] = []
     for number, part in enumerate(parts, 1):
         if not isinstance(part, str | os.PathLike):
             name = f"table {number}" if len(parts) > 1 else "the table"
-            sources.append(Source(name, str(number), frame=part))
+            sources.append(TableSource(name, str(number), frame=part))
         elif str(part) == "-" or Path(part).is_fifo():
             sources.append(_kept(part, scratch))
         else:
             sources += expand_paths(part)
     units = _unit_names([path for path in sources if isinstance(path, Path)], unit_from)
-    return [Source(str(s), units[s], s) if isinstance(s, Path) else s for s in sources]
+    return [TableSource(str(s), units[s], s) if isinstance(s, Path) else s for s in sources]
 
 
 def expand_paths(data: Any) -> list[Path]:
@@ -93,7 +93,7 @@ def _without_packing(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _PACKED else path
 
 
-def _kept(stream: Any, scratch: Scratch) -> Source:
+def _kept(stream: Any, scratch: Scratch) -> TableSource:
     """A pipe can be read only once, and the reader looks at a table more than once."""
     copy = scratch.new_path()
     with copy.open("wb") as file:
@@ -102,7 +102,7 @@ def _kept(stream: Any, scratch: Scratch) -> Source:
         else:
             with open_input(stream) as pipe:
                 shutil.copyfileobj(pipe, file)
-    return Source("standard input" if str(stream) == "-" else str(stream), "1", copy)
+    return TableSource("standard input" if str(stream) == "-" else str(stream), "1", copy)
 
 
 def _unit_names(paths: list[Path], unit_from: str | None) -> dict[Path, str]:
