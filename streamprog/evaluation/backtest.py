@@ -71,9 +71,13 @@ def backtest(
         rules, clock_unit = [*consumer.alerts, *rules], consumer.http.clock_unit
         shared = {key: getattr(consumer, key) for key in ("horizon", "origin", "running_when")}
         chosen = chosen.replace(**shared, where=consumer.where or None)
-        life_limit = consumer.life_limit if life_limit is None else life_limit
         costs = consumer.costs if costs is None and truth is None else costs
+        life_limit = consumer.life_limit if life_limit is None and costs else life_limit
     policy = validated(FleetOptions, {"costs": costs, "life_limit": life_limit})
+    if policy.life_limit and not policy.costs:
+        raise InputError(
+            "a life limit counts only in costs. Add --planned-cost and --failure-cost."
+        )
     if policy.costs and truth is not None:
         raise InputError("costs need lives that were followed to their ends. Drop --truth.")
     chosen = make_spec(chosen, **choices)

@@ -27,6 +27,7 @@ POLICY_SCHEMA = pl.Schema(
 
 _MOST_DECISIONS, _FEWEST_A_LIFE = 300_000, 100
 _LIMITS = np.outer(10.0 ** np.arange(-6, 13), [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
+_PRICE_OF_MARGIN = 0.02
 _LIFE = ["unit", "life"]
 
 
@@ -150,11 +151,14 @@ def _best_interval(lives: WatchedLives, costs: Costs) -> float:
 
 
 def _best_limit(lives: WatchedLives, readings: pl.DataFrame, costs: Costs) -> float:
-    """On the 5 % quantile. The next lower limit must do well too, or luck would pick it."""
+    """On the 5 % quantile: the highest that costs little more than the best.
+
+    The cheapest lies just above one that would have missed a failure, and is there by luck.
+    """
     limits = _LIMITS[(lives.longest > _LIMITS) & (lives.longest / 1e4 < _LIMITS)]
     stops = (lives.first(readings.filter(pl.col("rul_p05") < limit)) for limit in limits)
     rates = np.array([lives.outcome(each, costs)["cost_rate"] or np.inf for each in stops])
-    return float(f"{limits[1 + np.maximum(rates[1:], rates[:-1]).argmin()]:.3g}")
+    return float(f"{limits[rates <= (1 + _PRICE_OF_MARGIN) * rates.min()][-1]:.3g}")
 
 
 def _start(ages: Floats) -> float:

@@ -95,7 +95,9 @@ def _freshness(view: FleetView, snapshot: Snapshot) -> dict[str, Any]:
     newest, written = snapshot.units.select(
         pl.coalesce("timestamp", "seen").max(), pl.max(WRITTEN)
     ).row(0)
-    now, notice = time.time(), view.notice or (view.planner and view.planner.fault)
+    now, notice = time.time(), view.notice
+    if view.planner and view.has_policy:
+        notice = notice or view.planner.fault
     if view.workers == 0:
         notice = notice or "No worker is running, so these figures are not being updated."
     if view.live and newest is not None and now - newest > view.options.silent_after:

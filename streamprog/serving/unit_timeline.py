@@ -8,7 +8,7 @@ import polars as pl
 
 from streamprog.arrays import Bools
 from streamprog.engine.fleet import Fleet
-from streamprog.readings.frame import OPENING_EVENTS
+from streamprog.readings.frame import OPENING_EVENTS, SECONDS_IN
 from streamprog.serving.listing import iso
 from streamprog.serving.snapshot import COLUMNS, Alert
 from streamprog.serving.view import UnitHistory
@@ -55,7 +55,10 @@ def timeline_of(history: UnitHistory, unit: str, life: int) -> UnitTimeline:
         pl.concat([estimates, since], how="diagonal"),
         pl.concat([levels, since], how="diagonal"),
         _as_read(readings, estimates, fleet.model.signals),
-        _in_order(_events(readings, applied.estimates, life - replayed_life), alerts),
+        _in_order(
+            _events(readings, applied.estimates, life - replayed_life, preprocessor.time_unit),
+            alerts,
+        ),
     )
 
 
@@ -102,13 +105,26 @@ def _as_read(
     return estimates.select("time", "age").join(firsts, on="time").drop("time")
 
 
-def _events(readings: pl.DataFrame, estimates: pl.DataFrame, lives_missed: int) -> list[Alert]:
+def _events(
+    readings: pl.DataFrame, estimates: pl.DataFrame, lives_missed: int, time_unit: str
+) -> list[Alert]:
     """The events that changed the unit, and so have an estimate: a repeated one has none."""
     row = pl.int_range(pl.len())
     events = readings.select("event", "timestamp", "finding", stated="time", row=row)
+    # An estimate has the age of the last reading, which a service or a sensor swap may follow.
+    since_reading = pl.when(~pl.col("event").is_in(OPENING_EVENTS)).then(
+        pl.when("calendar")
+        .then((pl.col("timestamp") - pl.col("time")) / SECONDS_IN[time_unit])
+        .otherwise(pl.col("stated") - pl.col("time"))
+    )
     return (
         events.drop_nulls("event")
-        .join(estimates.select("row", "life", "age", "time"), on="row", maintain_order="left")
+        .join(
+            estimates.select("row", "life", "age", "time", "calendar"),
+            on="row",
+            maintain_order="left",
+        )
+        .with_columns(pl.col("age") + since_reading.fill_null(0.0).clip(lower_bound=0.0))
         .with_columns(pl.col("life") + lives_missed, time=pl.coalesce("stated", "time"))
         .to_dicts()
     )

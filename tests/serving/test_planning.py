@@ -7,7 +7,10 @@ import json
 import polars as pl
 import pytest
 
+from streamprog.cli.replay_server import ReplayServer
+from streamprog.consumers.replay.replay import Replay
 from streamprog.engine.model import Model
+from streamprog.formats.config.config import Config
 from tests.engine.planning.test_plan import COSTS, DAY, MODEL
 from tests.support.browser import expect
 from tests.support.cli import run_cli
@@ -87,6 +90,8 @@ def test_the_page_shows_the_work_list_the_spares_and_a_units_limit(screen, serve
     expect(screen.locator("#work .name")).to_have_text([*served.fleet.plan()["unit"]])
     expect(screen.locator("#plan-summary")).to_contain_text("0 failed, 1 overdue")
     expect(screen.locator("#spares tbody th").first).to_have_text("Apr 1970")
+    cells = screen.locator("#spares tbody tr:first-child > :visible").all()
+    assert len({cell.bounding_box()["y"] for cell in cells}) == 1, "a month takes one line"
     screen.get_by_label("Split").select_option("depot")
     expect(screen.locator("#spares .name")).to_have_text([HOSTILE, "north", "south"])
     width = screen.viewport_size["width"]
@@ -116,3 +121,22 @@ def test_the_command_plans_from_a_file(served, tmp_path):
     assert len(pl.read_csv(tmp_path / "plan.csv")) == 4
     assert run_cli(*given, "-o", tmp_path / "r.csv").code == 2
     assert "--by" in run_cli(*given[:-1], "shed").err
+
+
+def test_a_units_view_shows_its_services_findings_attributes_and_peers(screen):
+    stage = {"peers": "train", "peer_rules": {"centre": [0.0]}}
+    model = MODEL | {"stage": stage, "attributes": ["kind"], "service": {"step": 1.0}}
+    frames = [wear(f"box-{n}", 4, train=f"T{n // 4}", kind="motor") for n in range(8)]
+    frames.append(event("box-1", 1.5, "replaced").with_columns(finding=pl.lit("defect")))
+    frames.append(event("box-1", 2.5, "serviced"))
+    table = pl.concat(frames, how="diagonal_relaxed").sort("time", maintain_order=True)
+    replaying = Replay(Model(model), Config(), {}, "time")
+    with ReplayServer(replaying, 0) as server:
+        for step in replaying.steps(table, keep=True):
+            server.update(step.alerts)
+        screen.goto(f"{server.url}/#unit=box-1")
+        expect(screen.locator(".peers .name")).to_have_text(["box-0", "box-2", "box-3"])
+        expect(screen.locator(".events")).to_contain_text("replaced: a defect was found")
+        expect(screen.locator("dl")).to_contain_text("Services in this life1, the last at age 1")
+        expect(screen.locator("dl")).to_contain_text("kindmotor")
+        expect(screen.locator("#paths .key")).to_contain_text("serviced")

@@ -79,9 +79,9 @@ class Admin(Client):
     ) -> dict[int, int]:
         """The end is the high watermark, whatever transactions are open."""
 
+    @abstractmethod
     def members(self, group: str) -> int | None:
         """How many consumers the group has now; None if that cannot be told."""
-        return None
 
     @abstractmethod
     def create(self, topics: Mapping[str, NewTopic]) -> None:

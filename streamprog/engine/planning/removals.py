@@ -26,6 +26,9 @@ _LIVES_DRAWN, _LIVES_AT_ONCE = 4_000_000, 200_000
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 20_000
 _MOST_RENEWALS = 1000
 _PARTS_OF_A_HORIZON = 10
+_USAGE_DOUBT = 0.1
+"""How far a unit's coming rate of usage may be from its recent one, as the deviation of a log."""
+_FEWEST_RATES, _MOST_RATES = 5, 256
 
 
 class Periods(NamedTuple):
@@ -95,6 +98,12 @@ class _Simulation:
         self._reach = self._usage_until(self._ends[-1])
         self._to_limit, self._doubt = (prospects.units[n].to_numpy() for n in ("to_limit", "doubt"))
         self._random = np.random.default_rng(0)
+        # Units with the very same rate are on one vehicle, and will be used alike.
+        distinct, vehicles = np.unique(rates.astype(np.float32), return_inverse=True)
+        self._vehicles, self._usage_doubt = vehicles % _MOST_RATES, 0.0
+        if len(moving := distinct[distinct > 0]) >= _FEWEST_RATES:
+            # Rates that agree with each other cannot be far out.
+            self._usage_doubt = min(float(np.log(moving).std()), _USAGE_DOUBT)
 
     def table(self, coverage: float, fleet_size: int, effort: float) -> pl.DataFrame:
         prospects = self._prospects
@@ -130,17 +139,20 @@ class _Simulation:
         return np.where(self._to_limit <= usage, 1.0, self._prospects.rul.cdf(usage))
 
     def _removals(self, shared: Floats) -> Iterator[tuple[Ints, Ints, Floats, bool]]:
-        """The unit, draw and usage of removals, and whether they are of the present units."""
+        """The unit, draw and usage at its recent rate of removals, and whether they come first."""
         prospects, draws = self._prospects, len(shared)
         first = _Lives(prospects.rul, self._to_limit, self._reach, self._doubt)
         limits = np.full(len(self._reach), prospects.life_limit)
         later = _Lives(prospects.new_life, limits, self._reach, self._doubt)
-        at_risk = np.flatnonzero(self._p_removed(self._reach) > 1e-9)
+        shape = (self._vehicles.max(initial=0) + 1, draws)
+        paces = self._random.lognormal(0.0, self._usage_doubt, shape)
+        at_risk = np.flatnonzero(self._p_removed(self._reach * paces.max()) > 1e-9)
         for chunk in np.array_split(at_risk, 1 + len(at_risk) * draws // _LIVES_AT_ONCE):
             units, draw = np.repeat(chunk, draws), np.tile(np.arange(draws), len(chunk))
             usage, lives = np.zeros(len(units)), first
             while len(units):
-                usage += lives.drawn(units, shared[draw], self._random)
+                life = lives.drawn(units, shared[draw], self._random)
+                usage += life / paces[self._vehicles[units], draw]
                 within = usage <= self._reach[units] + 1e-90
                 units, draw, usage = units[within], draw[within], usage[within]
                 yield units, draw, usage, lives is first

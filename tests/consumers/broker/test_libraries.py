@@ -162,3 +162,9 @@ def test_a_group_changes_library_one_worker_at_a_time(broker, tmp_path, monkeypa
             units, 3
         )
         assert [record["text"] for record in deployment.rejected()] == ["0?", "1?", "2?"]
+
+
+def test_the_groups_workers_are_counted(deployment):
+    assert not deployment.cluster.workers()
+    joined(deployment)
+    assert deployment.cluster.workers() == 1

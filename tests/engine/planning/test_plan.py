@@ -154,6 +154,18 @@ def test_spares_by_month_and_label_follow_each_units_usage():
     assert fleet.expected_removals(days=45) == (pytest.approx(2, abs=1e-3), 2, 2)
 
 
+def test_a_limit_near_the_last_day_may_fall_on_either_side_for_a_whole_vehicle():
+    frames = [
+        wear(f"{train}-{box}", 1).with_columns(timestamp=(pl.col("time") - 1) * days * DAY)
+        for train, days in enumerate([10, 30, 40, 50, 60])
+        for box in range(4)
+    ]
+    assert fleet_of(*frames, life_limit=2.0).expected_removals(days=10.1, coverage=0.5)[1:] == (
+        0,
+        4,
+    )
+
+
 def test_answers_survive_a_checkpoint_and_any_order_of_units(tmp_path):
     frames, options = [wear(f"u{n}", n) for n in range(9)], {"life_limit": 9.0, "costs": COSTS}
     fleet = fleet_of(*frames, **options)

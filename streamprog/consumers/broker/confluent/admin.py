@@ -63,6 +63,11 @@ class ConfluentAdmin(Admin):
             raise BrokerError(f"cannot {doing}: a partition has no leader")
         return found
 
+    def members(self, group: str) -> int | None:
+        doing = "describe the group"
+        (future,) = self._connection.client.describe_consumer_groups([group]).values()
+        return None if self._code(doing, future) else len(self._answer(doing, future).members)
+
     def create(self, topics: Mapping[str, NewTopic]) -> None:
         request = [
             admin.NewTopic(topic, count, copies or -1, config=given)
