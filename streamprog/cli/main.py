@@ -12,7 +12,7 @@ from streamprog.cli.console import note
 from streamprog.errors import InputError, StreamprogWarning
 
 COMMANDS = (
-    "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan",
+    "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan", "check",
     "publish", "run", "refit", "models", "serve", "event", "import", "rebuild", "explain",
     "withdraw", "forget",
 )  # fmt: skip

@@ -35,22 +35,29 @@ def _fetch():
         partial.rename(FOLDER)
 
 
-@pytest.fixture(scope="session")
-def schema_registry(tmp_path_factory):
-    """Its URL."""
-    if not shutil.which("java") or not (FOLDER.is_dir() or shutil.which("mvn")):
-        pytest.skip("a real schema registry needs java and mvn on the PATH")
+@contextmanager
+def running_registry():
+    """Gives its URL."""
     _fetch()
     (port,) = free_ports(1)
     command = ["java", "-Xmx384m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
     command += ["-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
     command += ["-jar", str(FOLDER / f"apicurio-registry-app-{VERSION}-runner.jar")]
-    server = JavaServer(command, tmp_path_factory.mktemp("registry") / "log", "Listening on")
-    try:
-        server.start()
-        yield f"http://127.0.0.1:{port}/apis/ccompat/v6"
-    finally:
-        server.kill()
+    with tempfile.TemporaryDirectory(prefix="streamprog-registry-") as folder:
+        server = JavaServer(command, Path(folder, "log"), "Listening on")
+        try:
+            server.start()
+            yield f"http://127.0.0.1:{port}/apis/ccompat/v6"
+        finally:
+            server.kill()
+
+
+@pytest.fixture(scope="session")
+def schema_registry():
+    if not shutil.which("java") or not (FOLDER.is_dir() or shutil.which("mvn")):
+        pytest.skip("a real schema registry needs java and mvn on the PATH")
+    with running_registry() as url:
+        yield url
 
 
 class _Forwarder(BaseHTTPRequestHandler):

@@ -112,6 +112,15 @@ class Cluster(Client):
         numbers = list(partitions)
         return self._ask(lambda admin: admin.offsets(topic, numbers, "end"))
 
+    def rights_on_topic(self, topic: str) -> set[str] | None:
+        return self._ask(lambda admin: admin.rights_on_topic(topic))
+
+    def may_create(self, topic: str) -> bool:
+        return self._ask(lambda admin: admin.may_create(topic))
+
+    def may_read_group(self, group: str) -> bool:
+        return self._ask(lambda admin: admin.may_read_group(group))
+
     def _ask(self, question: Callable[[Admin], Result]) -> Result:
         """Outlasts the loss of one broker, which must not cost a worker its state and its group."""
         deadline = Deadline(1.5 * self.timeout)

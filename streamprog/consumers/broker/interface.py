@@ -87,6 +87,19 @@ class Admin(Client):
     def create(self, topics: Mapping[str, NewTopic]) -> None:
         """A topic that exists is no error, since workers that start together race to make it."""
 
+    # A broker that cannot answer these three is taken to allow everything.
+
+    def rights_on_topic(self, topic: str) -> set[str] | None:
+        """In capitals, as in "DESCRIBECONFIGS". None if there is no such topic."""
+        return None
+
+    def may_create(self, topic: str) -> bool:
+        return True
+
+    def may_read_group(self, group: str) -> bool:
+        """Of a group that has never had a member, Kafka tells only whether it may be described."""
+        return True
+
 
 class Consumer(Client):
     """Reads committed records, outside any group."""

@@ -13,8 +13,9 @@ import polars as pl
 from streamprog.formats.messages.doubts import Doubts, list_in_the_way
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.other_fields import OtherFields
-from streamprog.formats.messages.payloads import Envelope, Payloads, json_in
-from streamprog.formats.messages.reader import MessageReader, Row
+from streamprog.formats.messages.payloads import Envelope, Payloads, as_list, json_in
+from streamprog.formats.messages.reader import MessageReader
+from streamprog.formats.messages.row_schema import Row
 from streamprog.formats.messages.selection import Scopes, elements
 from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.readings.frame import FINDING, REPEATS_AFTER
@@ -92,7 +93,8 @@ class Decoder:
         Raises RegistryDown if a schema is needed and cannot be had for now.
         """
         decoded, rows = Decoded(), list[Row]()
-        quickly = self._mapped.read_quickly if self._mapped.can_read_quickly else None
+        mapped, opened, has_lists = self._mapped, self.payloads.open, bool(self._mapping.each)
+        read_bytes = mapped.read_bytes if mapped.reads_bytes else None
         for position, payload in enumerate(payloads):
             try:
                 if not payload or len(payload) > self._most_bytes:
@@ -101,16 +103,22 @@ class Decoder:
                     if isinstance(message := json_in(payload), dict) and "control" in message:
                         decoded.controls.append((position, message))
                         continue
-                    found, fault = self._rows(
-                        self._own, message if type(message) is list else [message]
-                    )
-                elif quickly and (row := quickly(payload)):
+                    found, fault = self._rows(self._own, _OWN_MAPPING, message)
+                elif read_bytes and (row := read_bytes(payload)):
                     rows.append(row)
                     decoded.positions.append(position)
                     continue
                 else:
-                    envelope = envelopes[position] if envelopes else None
-                    found, fault = self._rows(self._mapped, self.payloads.open(payload, envelope))
+                    message = opened(payload, envelopes[position] if envelopes else None)
+                    if has_lists or type(message) is not dict:
+                        found, fault = self._rows(mapped, self._mapping, message)
+                    else:
+                        try:
+                            row = mapped.read((message,))
+                        except Unreadable as error:
+                            error.reason += list_in_the_way(self._mapping, message)
+                            raise
+                        found, fault = [row] if row else [], None
             except Unreadable as whole:
                 found, fault = [], whole
             if fault:
@@ -120,14 +128,24 @@ class Decoder:
             rows += found
             decoded.positions += [position] * len(found)
         decoded.readings = self._frame(rows)
+        decoded.warnings = self._warnings(decoded, payloads, own, envelopes)
+        return decoded
+
+    def _warnings(
+        self,
+        decoded: Decoded,
+        payloads: Sequence[bytes | None],
+        own: Collection[int],
+        envelopes: Sequence[Envelope] | None,
+    ) -> list[str]:
+        """A few of the messages are opened again, for what their rows do not show."""
 
         @lru_cache(maxsize=1)
         def opened(at: int) -> Sequence[Any]:
             with suppress(Unreadable):
                 if at not in own:
-                    return self.payloads.open(
-                        payloads[at] or b"", envelopes[at] if envelopes else None
-                    )
+                    envelope = envelopes[at] if envelopes else None
+                    return as_list(self.payloads.open(payloads[at] or b"", envelope))
             return []
 
         def message_of(row: int) -> Any:
@@ -135,24 +153,18 @@ class Decoder:
             return messages[0] if len(messages) == 1 else None
 
         if self._doubts.are_possible:
-            for at in decoded.positions[:: len(rows) // _DOUBTED_A_BATCH + 1]:
+            for at in decoded.positions[:: len(decoded.positions) // _DOUBTED_A_BATCH + 1]:
                 self._doubts.look_at(opened(at)[:1])
-        decoded.warnings = self._doubts.take_new()
-        decoded.warnings += self._other_fields.new_warnings(decoded.readings, message_of)
-        return decoded
+        others = self._other_fields.new_warnings(decoded.readings, message_of)
+        return self._doubts.take_new() + others
 
     def _rows(
-        self, reader: MessageReader, messages: Sequence[Any]
+        self, reader: MessageReader, mapping: MessageMapping, message: Any
     ) -> tuple[list[Row], Unreadable | None]:
         """One message's rows, and the first fault. A bad element of a list costs only itself."""
-        mapping = self._mapping if reader is self._mapped else _OWN_MAPPING
-        if len(messages) == 1 and not mapping.each and type(message := messages[0]) is dict:
-            try:
-                row = reader.read(reader.gather(message), (message,))
-            except Unreadable as fault:
-                return [], Unreadable(fault.kind, fault.reason + list_in_the_way(mapping, message))
-            return [row] if row else [], None
-        items = list(islice(self._items(reader, mapping, messages), self._most_readings + 1))
+        items = list(
+            islice(self._items(reader, mapping, as_list(message)), self._most_readings + 1)
+        )
         if len(items) > self._most_readings:
             remedy = "Send fewer, or raise readings_per_message in [limits]."
             raise Unreadable("limit", f"it holds over {self._most_readings} readings. {remedy}")
@@ -161,7 +173,7 @@ class Decoder:
             try:
                 if found is None:
                     raise Unreadable("invalid", "it is not a JSON object. Send an object.")
-                if row := reader.read(found, scopes):
+                if row := reader.read(scopes, found):
                     _add(rows, row, merge=mapping.signal is not None)
             except Unreadable as fault:
                 faults.append(Unreadable(fault.kind, f"{place}: " * bool(place) + fault.reason))

@@ -56,11 +56,17 @@ class MessageMapping(RegistryOptions):
         return self.unit_parts or (self.unit,)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether a message is one JSON object that holds one reading at fixed places."""
-        rules = (self.each, self.unit_parts, self.waveforms, self.decoder, self.encoding != "json")
+    def has_fixed_paths(self) -> bool:
+        """Whether each part of a reading is always at one place in the value."""
         steps = [step for path in self.paths() for step in path]
-        return not any(rules) and not any(isinstance(s, Named) or s in RECORD_PARTS for s in steps)
+        varies = any(isinstance(step, Named) or step in RECORD_PARTS for step in steps)
+        return not (varies or self.each or self.unit_parts)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a message is one JSON object that can be made again from its reading."""
+        is_encoded = self.waveforms or self.decoder or self.encoding != "json"
+        return self.has_fixed_paths and not is_encoded
 
     def paths(self) -> list[Steps]:
         lists = ("each", "unit_parts", "missing")

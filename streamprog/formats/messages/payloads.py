@@ -2,7 +2,7 @@
 
 import codecs
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
@@ -54,27 +54,21 @@ class Payloads:
                     "payloads. Add one to [message]."
                 )
 
-    def open(self, payload: bytes, envelope: Envelope | None = None) -> Sequence[Any]:
-        """Raises Unreadable, or RegistryDown."""
+    def open(self, payload: bytes, envelope: Envelope | None = None) -> Any:
+        """An object, or a list of them. Raises Unreadable, or RegistryDown."""
         if self._hook:
             found = self._call(self._hook, payload, envelope)
         elif self._read is None:
             found = json_in(payload)
         else:
-            if self._is_framed and envelope and envelope.headers:
+            if envelope and envelope.headers and self._is_framed:
                 payload = (dict(envelope.headers).get("__value_schema_id") or b"") + payload
-            found = (
-                _json_or(self._read, payload)
-                if payload[0] in _OPENING_BYTES
-                else self._read(payload)
-            )
-        messages = found if type(found) is list else [found]
-        if self._parts and envelope:
-            parts = {part: self._part(part, envelope) for part in self._parts}
-            return [
-                message | parts if isinstance(message, dict) else message for message in messages
-            ]
-        return messages
+            may_be_json = payload[0] in _OPENING_BYTES
+            found = _json_or(self._read, payload) if may_be_json else self._read(payload)
+        if not (self._parts and envelope):
+            return found
+        parts = {part: self._part(part, envelope) for part in self._parts}
+        return [one | parts if isinstance(one, dict) else one for one in as_list(found)]
 
     def _call(self, hook: Callable[..., Any], payload: bytes, envelope: Envelope | None) -> Any:
         key, headers = (envelope.key, dict(envelope.headers or ())) if envelope else (None, {})
@@ -105,8 +99,13 @@ class Payloads:
 
 def json_in(payload: bytes) -> Any:
     """JSON, which may follow a registry's prefix. It needs no schema to be read."""
-    size = PREFIX_BYTES.get(payload[0], 0) if payload else 0
-    return parsed(payload[size:].removeprefix(codecs.BOM_UTF8))
+    if payload and payload[0] not in _OPENING_BYTES:
+        payload = payload[PREFIX_BYTES.get(payload[0], 0) :].removeprefix(codecs.BOM_UTF8)
+    return parsed(payload)
+
+
+def as_list(found: Any) -> list[Any]:
+    return found if type(found) is list else [found]
 
 
 def _json_or(read: Read, payload: bytes) -> Any:

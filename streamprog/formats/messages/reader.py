@@ -3,15 +3,23 @@
 import json
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from typing import Annotated, Any, NotRequired
+from typing import Any
 
 import numpy as np
-from pydantic import AliasChoices, AliasPath, Field, TypeAdapter, ValidationError
-from typing_extensions import TypedDict
+from pydantic import ValidationError
 
 from streamprog.formats.messages import fields
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.paths import Step, Steps, opened, spelt, value_at
+from streamprog.formats.messages.row_schema import (
+    SIGNAL,
+    UNIT_PART,
+    VALUE,
+    Row,
+    adapter,
+    explained,
+    row_parts,
+)
 from streamprog.formats.messages.selection import Scopes, Where, found_in
 from streamprog.formats.messages.unreadable import Unreadable
 from streamprog.readings.comparison import Comparison
@@ -26,14 +34,10 @@ from streamprog.readings.frame import (
 )
 from streamprog.readings.values import as_number
 
-Row = dict[str, Any]
-_Parts = dict[str, tuple[Any, ...]]
-"""For each key of a row: its type, and then the paths where it may be."""
 _OWN_COLUMNS = (*RESERVED_COLUMNS, OFFSET, CONTROL, REPEATS_AFTER, FINDING)
 _ROOM_FOR_TOO_MANY_SIGNALS = MAX_SIGNALS * len('"":0,')
+_NOT_TEXT = (dict, list, type(None))
 _BACKSLASH = ord("\\")
-# Keys of a row that are no columns, whose names cannot hold a NUL.
-_SIGNAL, _VALUE, _PART = "\0signal", "\0value", "\0part"
 
 
 class MessageReader:
@@ -60,35 +64,39 @@ class MessageReader:
         self._wearing = {*columns} - {*flags}
         self._keep_others = keep_other_signals
         self._missing = _codes(mapping.missing)
+        self._has_zone, self._has_waveforms = bool(mapping.timezone), bool(mapping.waveforms)
+        is_simple = len(mapping.values) == 1 and mapping.signals.keys() <= self._taken
+        self._values_key = mapping.values[0] if is_simple else None
         self._is_dated = mapping.model_fields_set & {"time", "timestamp"} == {"timestamp"}
 
-        parts = _parts(mapping, columns, labels, descriptors, flags)
+        parts = row_parts(mapping, columns, labels, descriptors, flags)
         self._keys = {name: spelt(paths[0]) for name, (_, *paths) in parts.items()}
-        self._unit_parts = [name for name in parts if name.startswith(_PART)]
+        self._unit_parts = [name for name in parts if name.startswith(UNIT_PART)]
         self._leaves: dict[Steps, list[tuple[Step, str]]] = defaultdict(list)
         for path in dict.fromkeys(path for _, *paths in parts.values() for path in paths):
             self._leaves[path[:-1]].append((path[-1], spelt(path)))
         flat = {
             name: (kind, *((spelt(p),) for p in paths)) for name, (kind, *paths) in parts.items()
         }
-        self._validate = _adapter(flat).validator.validate_python
-        self.can_read_quickly = mapping.is_plain and not (
-            where or keep_other_signals or mapping.missing
-        )
-        if self.can_read_quickly:
-            self._validate_json = _adapter(parts).validator.validate_json
+        self._validate = adapter(flat).validator.validate_python
+        # Where pydantic can follow the paths itself, that is several times quicker.
+        self._direct = adapter(parts).validator if mapping.has_fixed_paths else None
+        self._parents = {parent[0] for parent in self._leaves if parent}
+        self._deep_parents = [parent for parent in self._leaves if len(parent) > 1]
+        self.reads_bytes = mapping.is_plain and not (where or keep_other_signals or mapping.missing)
 
-    def read_quickly(self, payload: bytes) -> Row | None:
-        """The usual message, parsed and mapped in one compiled step. None leaves it to `read`."""
+    def read_bytes(self, payload: bytes) -> Row | None:
+        """The usual JSON, parsed and mapped in one compiled step. None leaves it to `read`."""
         # Text that holds JSON has escapes in it, or is a list.
         if len(payload) > _ROOM_FOR_TOO_MANY_SIGNALS or _BACKSLASH in payload or b'"[' in payload:
             return None
         try:
-            row: Row = self._validate_json(payload)
+            row: Row = self._direct.validate_json(payload)  # type: ignore[union-attr]
         except ValidationError:
             return None
-        self._settle_clock(row)
-        if _SIGNAL in row:
+        if type(row["time"]) is not float or self._has_zone:
+            self._settle_clock(row)
+        if SIGNAL in row:
             return self._widened(row)
         return None if self._columns.keys().isdisjoint(row) else row
 
@@ -106,36 +114,62 @@ class MessageReader:
                 found.update((key, value) for key, value in values if value is not None)
         return found
 
-    def read(self, found: Row, scopes: Scopes) -> Row | None:
-        """None for what is not meant for this fleet. `found` was gathered from `scopes`."""
+    def read(self, scopes: Scopes, found: Row | None = None) -> Row | None:
+        """None for what is not meant for this fleet. For several scopes, give what they hold."""
         if self.where and not self.where.keeps(scopes):
             return None
+        if found is not None or (row := self._validated_directly(scopes[0])) is None:
+            row = self._validated(self.gather(scopes[0]) if found is None else found)
+        if type(row["time"]) is not float or self._has_zone:
+            self._settle_clock(row)
+        if self._missing:
+            for name in (*self._columns, VALUE):
+                if type(value := row.get(name)) is float and value in self._missing:
+                    row[name] = None
+        if SIGNAL in row:
+            return self._widened(row)
+        values = scopes[0].get(self._values_key) if len(scopes) == 1 else None
+        if type(values) is not dict or len(values) > MAX_SIGNALS:
+            self._look_at_other_signals(scopes, row)
+        elif self._keep_others and not values.keys() <= self._taken:
+            self._keep(values, row)
+        if self._has_waveforms:
+            self._add_features(scopes, row)
+        if self._columns and self._columns.keys().isdisjoint(row) and not row.get("event"):
+            if str(found_in(scopes, self._mapping.event)) in self._mapping.events:
+                return None
+            self._require_values(scopes)
+        return row
+
+    def _validated_directly(self, message: dict[Any, Any]) -> Row | None:
+        """None if a path may lead into text, or if anything needs a closer look."""
+        for key in self._parents:
+            if key in message and type(message[key]) not in _NOT_TEXT:
+                return None
+        for parent in self._deep_parents:
+            if _holds_text(message, parent):
+                return None
+        try:
+            return self._direct.validate_python(message) if self._direct else None
+        except ValidationError:
+            return None
+
+    def _validated(self, found: Row) -> Row:
         keys = self._keys
         only_date = found.get(keys["time"]) is None and found.get(keys.get("timestamp", ""))
         if only_date and (self._is_dated or found.get(keys["event"])):
             found[keys["time"]] = fields.BY_DATE
-        if _SIGNAL in keys:
+        if SIGNAL in keys:
             self._drop_unused_text(found)
-        if self._missing:
-            for key in (keys.get(name) for name in (*self._columns, _VALUE)):
-                if key in found and self._is_missing(found[key]):
-                    found[key] = None
+        for key in map(keys.get, (*self._columns, VALUE)) if self._missing else ():
+            if key in found and self._is_missing(found[key]):
+                found[key] = None
         try:
             row: Row = self._validate(found)
         except ValidationError as error:
-            raise _explained(error) from None
+            raise explained(error) from None
         if self._unit_parts:
             row["unit"] = _joined([row.pop(name) for name in self._unit_parts])
-        self._settle_clock(row)
-        if _SIGNAL in row:
-            return self._widened(row)
-        self._look_at_other_signals(scopes, row)
-        if self._mapping.waveforms:
-            self._add_features(scopes, row)
-        if self._columns and self._columns.keys().isdisjoint(row) and not row.get("event"):
-            if str(found.get(keys["event"])) in self._mapping.events:
-                return None
-            self._require_values(scopes)
         return row
 
     def _settle_clock(self, row: Row) -> None:
@@ -153,14 +187,14 @@ class MessageReader:
 
     def _drop_unused_text(self, found: Row) -> None:
         """A tag that the model does not read, such as a status, may hold anything."""
-        name, key = str(found.get(self._keys[_SIGNAL])), self._keys[_VALUE]
+        name, key = str(found.get(self._keys[SIGNAL])), self._keys[VALUE]
         if name not in self._columns and as_number(found.get(key), flag=True) is None:
             found[key] = None
 
     def _widened(self, row: Row) -> Row | None:
-        name, value = row.pop(_SIGNAL), row.pop(_VALUE, None)
+        name, value = row.pop(SIGNAL), row.pop(VALUE, None)
         if isinstance(value, bool) and name in self._wearing:
-            path = self._keys[_VALUE]
+            path = self._keys[VALUE]
             raise Unreadable("invalid", f'"{path}" is {json.dumps(value)}, not a number.')
         is_kept = name and self._keep_others and value is not None
         if name in self._columns or (is_kept and self._admit(name)):
@@ -179,11 +213,14 @@ class MessageReader:
                 values = values | held if values else held
         if self._keep_others:
             mapped = {name: found_in(scopes, path) for name, path in self._mapping.signals.items()}
-            for name, value in (values | mapped).items():
-                if name not in self._taken and not (self._missing and self._is_missing(value)):
-                    number = None if type(value) is bytes else as_number(value, flag=True)
-                    if number is not None and self._admit(name):
-                        row[name] = number
+            self._keep(values | mapped, row)
+
+    def _keep(self, values: dict[Any, Any], row: Row) -> None:
+        for name, value in values.items():
+            if name not in self._taken and not (self._missing and self._is_missing(value)):
+                number = None if type(value) is bytes else as_number(value, flag=True)
+                if number is not None and self._admit(name):
+                    row[name] = number
 
     def _add_features(self, scopes: Scopes, row: Row) -> None:
         for channel, waveform in self._mapping.waveforms.items():
@@ -230,6 +267,14 @@ class MessageReader:
         )
 
 
+def _holds_text(message: Any, path: Steps) -> bool:
+    for step in path:
+        message = message.get(step) if type(message) is dict else value_at(message, (step,))
+        if type(message) not in _NOT_TEXT:
+            return True
+    return False
+
+
 def _codes(missing: Sequence[float | str]) -> set[float | str]:
     """With each number as a 32-bit float holds it, too."""
     numbers = [number for code in missing if (number := as_number(code)) is not None]
@@ -242,57 +287,3 @@ def _joined(parts: list[str]) -> str:
         return fields.as_name("/".join(parts))
     except ValueError as error:
         raise Unreadable("invalid", f"its unit {error}.") from None
-
-
-def _parts(
-    mapping: MessageMapping,
-    columns: Sequence[str],
-    labels: Sequence[str],
-    descriptors: Sequence[str],
-    flags: Collection[str],
-) -> _Parts:
-    unit = {f"{_PART}{at}": (fields.NAME, path) for at, path in enumerate(mapping.unit_parts)}
-    parts: _Parts = {
-        **(unit or {"unit": (fields.NAME, mapping.unit)}),
-        "time": (fields.time_type(mapping), mapping.time),
-        "event": (fields.event_type(mapping), mapping.event),
-        "event_age": (fields.AGE, mapping.age),
-        "clock_restarts": (fields.SWITCH, mapping.clock_restarts),
-        FINDING: (fields.REMARK, mapping.finding),
-        **{name: (fields.LABEL, mapping.label_path(name)) for name in labels},
-    }
-    if mapping.timestamp != mapping.time:
-        parts["timestamp"] = (fields.timestamp_type(mapping), mapping.timestamp)
-    if mapping.signal and mapping.value:
-        parts |= {
-            _SIGNAL: (fields.LABEL, mapping.signal),
-            _VALUE: (fields.NAMED_VALUE, mapping.value),
-        }
-    for name in descriptors:
-        parts[name] += (mapping.signal_path(name), (name,))
-    for name in columns:
-        parts[name] = (fields.FLAG if name in flags else fields.SIGNAL, mapping.signal_path(name))
-    return parts
-
-
-def _adapter(parts: _Parts) -> TypeAdapter[Row]:
-    """A flat dictionary whose aliases are the paths, so that pydantic follows them."""
-    hints: dict[str, Any] = {}
-    for name, (kind, *paths) in parts.items():
-        alias = AliasChoices(*(AliasPath(*path) for path in paths))
-        hint = Annotated[kind, Field(validation_alias=alias)]  # type: ignore[valid-type]
-        is_required = name in ("unit", "time") or name.startswith(_PART)
-        hints[name] = hint if is_required else NotRequired[hint]
-    return TypeAdapter(TypedDict("Message", hints))  # type: ignore[operator]
-
-
-def _explained(error: ValidationError) -> Unreadable:
-    reasons = []
-    for fault in error.errors(include_url=False):
-        path = fault["loc"][0]
-        if fault["type"] == "missing":
-            reasons.append(f'"{path}" is missing. Send it, or say where it is in [message].')
-        elif fault["type"] == "value_error":
-            reason = str(fault["ctx"]["error"])
-            reasons.append(f'"{path}" {reason}{"" if reason.endswith("?") else "."}')
-    return Unreadable("invalid", " ".join(reasons[:3]))

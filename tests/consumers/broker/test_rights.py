@@ -13,7 +13,7 @@ from kafka.admin import (
     ResourceType,
 )
 
-from streamprog.consumers.broker.topics import ensure_readings_topic
+from streamprog.consumers.broker.topics import ensure_readings_topic, ensure_topics
 from streamprog.errors import InputError
 from tests.support.broker import LIMITED_USER, PASSWORD
 from tests.support.cli import run_cli
@@ -103,3 +103,25 @@ def test_a_missing_right_is_named(deployment, missing):
     error = deployment.start().refusal()
     assert isinstance(error, InputError)
     assert re.search(rf"lacks (Describe, which comes with )?{missing[0]}\b", str(error))
+
+
+def test_check_names_every_missing_right_at_once(deployment):
+    def lacking():
+        result = run_cli("check", deployment.path)
+        assert result.code == (2 if "lacks" in result.out else 0), result.err
+        found = re.findall(
+            r"lacks ([\w, ]+) on (the group|the transactional|topic \S+)", result.out
+        )
+        return {(right, what.replace(deployment.folder.name, "G")) for right, what in found}
+
+    grant(deployment, [("Read", "the readings topic"), ("Read", "topics that start with `GROUP.`")])
+    assert lacking() >= {
+        ("DescribeConfigs", 'topic "G".'),
+        ("Create", 'topic "G.state".'),
+        ("Read", "the group"),
+        ("Write", "the transactional"),
+    }
+    ensure_topics(deployment.cluster)
+    assert ("Write, DescribeConfigs", 'topic "G.alerts".') in lacking()
+    grant(deployment, listed("run"))
+    assert lacking() == set()

@@ -82,6 +82,27 @@ class ConfluentAdmin(Admin):
         if not self._connection.wait(self._timeout, lambda _: self._exist(topics)):
             raise BrokerError(f"cannot {doing}: they have not appeared")
 
+    def rights_on_topic(self, topic: str) -> set[str] | None:
+        describe = self._connection.client.describe_topics
+        asked = describe(TopicCollection([topic]), include_authorized_operations=True)[topic]
+        if code := self._code("look up rights", asked):
+            return set() if code == refusals.NO_RIGHT_TO_TOPIC else None
+        held = asked.result().authorized_operations
+        return {right.name.replace("_", "") for right in held} if held else None
+
+    def may_create(self, topic: str) -> bool:
+        trial = [admin.NewTopic(topic, 1)]
+        asked = self._connection.client.create_topics(trial, validate_only=True)[topic]
+        return self._code("look up rights", asked) != refusals.NO_RIGHT_TO_TOPIC
+
+    def may_read_group(self, group: str) -> bool:
+        describe = self._connection.client.describe_consumer_groups
+        asked = describe([group], include_authorized_operations=True)[group]
+        if code := self._code("look up rights", asked):
+            return code != refusals.NO_RIGHT_TO_GROUP
+        held = asked.result().authorized_operations
+        return not held or admin.AclOperation.READ in held
+
     def _exist(self, topics: Collection[str]) -> bool:
         return len(self.describe(topics)) == len(topics)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 from kafka import TopicPartition, errors
@@ -11,6 +12,7 @@ from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import Admin, NewTopic, TopicInfo
 from streamprog.consumers.broker.kafka_python.errors import call
 from streamprog.consumers.broker.refusals import (
+    NO_RIGHT_TO_TOPIC,
     TOPIC_EXISTS,
     UNKNOWN_TOPIC,
     refusal,
@@ -84,6 +86,31 @@ class PythonAdmin(Admin):
                 words = str(errors.for_code(code)(topic.get("error_message")))
                 raise refusal_to_create(topic["name"], code, words)
         self._call(doing, lambda: self._client.wait_for_topics(list(request)))
+
+    def rights_on_topic(self, topic: str) -> set[str] | None:
+        (found,) = self._call("look up rights", lambda: self._client.describe_topics([topic]))
+        if found["error_code"] == NO_RIGHT_TO_TOPIC:
+            return set()
+        held = None if found["error_code"] else found.get("authorized_operations")
+        return {right.replace("_", "") for right in held} if held else None
+
+    def may_create(self, topic: str) -> bool:
+        request = {topic: {"num_partitions": 1, "replication_factor": -1}}
+        trial = partial(self._client.create_topics, request, validate_only=True, raise_errors=False)
+        (found,) = self._call("look up rights", trial)["topics"]
+        return bool(found["error_code"] != NO_RIGHT_TO_TOPIC)
+
+    def may_read_group(self, group: str) -> bool:
+        def ask() -> bool:
+            try:
+                found = self._client.describe_groups([group])[group]
+            except errors.GroupAuthorizationFailedError:
+                return False
+            if found["error"]:
+                return "Authorization" not in found["error"]
+            return "READ" in (found.get("authorized_operations") or ["READ"])
+
+        return self._call("look up rights", ask)
 
     def _call(self, doing: str, work: Callable[[], Result]) -> Result:
         return call(self._timeout, doing, work)
