@@ -10,6 +10,7 @@ import pytest
 import streamprog
 from streamprog import Fleet, RulEstimator
 from tests.support.refits import ARCHIVE, Refitted
+from tests.support.trains import bare_avro
 from tests.support.untidy import MODEL, as_row, untidy_fleet
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamprog.StreamprogWarning")
@@ -75,6 +76,21 @@ def test_lists_files_tables_updates_and_river_agree(config, clock, seed):
     exact = sorted(set(fleet.units) - set(updated.marked()))
     assert 10 < len(exact) < 40
     assert of(updated, exact) == of(fleet, exact)
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_avro_with_many_readings_to_a_message_agrees(config, clock):
+    messages = untidy_fleet(40, 0, clock)
+    scalar = ["null", "boolean", "double", "string"]
+    reading = {"type": "map", "values": [*scalar, {"type": "map", "values": scalar}]}
+    fields = [{"name": "batch", "type": {"type": "array", "items": reading}}]
+    schema = {"type": "record", "name": "Batch", "fields": fields}
+    config.with_name("batch.avsc").write_text(json.dumps(schema))
+    mapping = '[message]\nencoding = "avro"\nschema = "batch.avsc"\neach = "batch"'
+    (mapped := config.with_name("avro.toml")).write_text(config.read_text() + mapping)
+    batches = [messages[start : start + 7] for start in range(0, len(messages), 7)]
+    payloads = [bare_avro(schema, {"batch": batch}) for batch in batches]
+    assert of(replayed(payloads, mapped)) == of(replayed(messages, config))
 
 
 @pytest.mark.xdist_group("broker")

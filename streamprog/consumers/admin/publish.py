@@ -16,8 +16,9 @@ from streamprog.consumers.broker.topics import ensure_readings_topic, ensure_top
 from streamprog.consumers.history.placement import Placement
 from streamprog.engine.model import Model
 from streamprog.formats.config.config import Config
+from streamprog.formats.config.kafka_options import KafkaOptions
 from streamprog.formats.inputs import Order, read_messages, split_input
-from streamprog.formats.messages.decoder import OWN_HEADER
+from streamprog.formats.messages.decoder import GROUP_HEADER, OWN_HEADER
 from streamprog.formats.messages.encoder import Encoder
 from streamprog.formats.messages.files import keyed_lines
 from streamprog.formats.messages.mapping import MessageMapping
@@ -58,7 +59,11 @@ def _read_tables(
     unit = model.preprocessor.time_unit if model else "hours"
     read = partial(read_table, data, options, labels=_labels(config), order=order, time_unit=unit)
     table = read(optional=config.texts(model))
-    if model and not set(model.inputs) <= set(table.signals) and not _only_events(table.readings):
+    if (
+        model
+        and not set(model.inputs) <= set(table.signals)
+        and not _only_events(table.readings, model)
+    ):
         # Asked for by name, a column is either found under a like name or reported missing.
         signals = list(dict.fromkeys([*model.inputs, *table.signals]))
         return read(signals=signals, optional=[*config.texts(model), *table.signals])
@@ -69,16 +74,16 @@ def table_messages(
     readings: pl.DataFrame, config: Config, *, interleave: bool = True
 ) -> Iterator[Outbound]:
     """In the config's shape. To `interleave` is to go by the clock, keeping each unit's order."""
-    interleaved, moments = by_the_clock(readings)
-    readings = interleaved if interleave else readings
-    mapping, places = config.message, {}
-    if not mapping.is_plain or _only_events(readings):
+    mapping, model, places = config.message, config.model_if_any(), {}
+    if not mapping.is_plain or _only_events(readings, model):
         # The feed's own shape or keys cannot be made again, so these go as `event` sends them.
-        mapping = MessageMapping()
+        mapping, readings = MessageMapping(), _for_this_fleet(readings, config)
         with Cluster(config) as cluster:
             ensure_topics(cluster)
             places = Placement(cluster).of_all(config, readings)
-    keys = _keys(readings, config.model_if_any())
+    interleaved, moments = by_the_clock(readings)
+    readings = interleaved if interleave else readings
+    keys = _keys(readings, model)
     for row, unit, payload in Encoder(mapping, _labels(config)).encode(readings):
         yield Outbound(keys[row].encode(), payload, moments[row], places.get(unit))
 
@@ -92,10 +97,20 @@ def _keys(readings: pl.DataFrame, model: Model | None) -> list[str]:
     return readings.select(pl.coalesce(group, "unit")).to_series().to_list()
 
 
-def _only_events(readings: pl.DataFrame) -> bool:
-    values = readings.select(pl.col(pl.Float64)).drop(RESERVED_COLUMNS, strict=False)
-    has_values = any(column.count() for column in values)
+def _only_events(readings: pl.DataFrame, model: Model | None) -> bool:
+    """Work orders have numbers of their own, such as a cost, which are no readings."""
+    numbers = readings.select(pl.col(pl.Float64)).drop(RESERVED_COLUMNS, strict=False)
+    has_values = any(c.count() for c in numbers if model is None or c.name in model.inputs)
     return "event" in readings and not readings["event"].has_nulls() and not has_values
+
+
+def _for_this_fleet(readings: pl.DataFrame, config: Config) -> pl.DataFrame:
+    """A worker applies no `where` to messages in our own shape, so it is applied here."""
+    is_event = pl.col("event").is_not_null() if "event" in readings else pl.lit(False)
+    for test in map(Comparison.parse, config.where):
+        holds = test.expression() if test.column in readings else pl.lit(None, pl.Boolean)
+        readings = readings.filter(holds.fill_null(is_event))
+    return readings
 
 
 def file_messages(paths: Sequence[Path], config: Config) -> Iterator[Outbound]:
@@ -120,16 +135,18 @@ def publish(
     with Cluster(config) as cluster:
         ensure_readings_topic(cluster)
         with Producer(cluster) as producer:
-            sent, topic = 0, cluster.topics.readings
+            sent = 0
             for batch in _batches(iter(messages), rate, speed):
-                producer.send(_record(topic, message) for message in batch)
+                producer.send(_record(config.kafka, message) for message in batch)
                 sent += len(batch)
                 yield sent
 
 
-def _record(topic: str, message: Outbound) -> Record:
-    headers = None if message.partition is None else [OWN_HEADER]
-    return Record(message.topic or topic, message.key, message.payload, message.partition, headers)
+def _record(kafka: KafkaOptions, message: Outbound) -> Record:
+    record = Record(message.topic or kafka.topic, message.key, message.payload, message.partition)
+    if message.partition is None:
+        return record
+    return record._replace(headers=[OWN_HEADER, (GROUP_HEADER, kafka.group.encode())])
 
 
 def _batches(

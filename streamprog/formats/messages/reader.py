@@ -65,6 +65,7 @@ class MessageReader:
         self._keep_others = keep_other_signals
         self._missing = _codes(mapping.missing)
         self._has_zone, self._has_waveforms = bool(mapping.timezone), bool(mapping.waveforms)
+        self._last_features: dict[str, tuple[Any, dict[str, float]]] = {}
         is_simple = len(mapping.values) == 1 and mapping.signals.keys() <= self._taken
         self._values_key = mapping.values[0] if is_simple else None
         self._is_dated = mapping.model_fields_set & {"time", "timestamp"} == {"timestamp"}
@@ -226,11 +227,14 @@ class MessageReader:
         for channel, waveform in self._mapping.waveforms.items():
             if (samples := found_in(scopes, waveform.path)) is None:
                 continue
+            # The elements of a list may all find the same samples, in their message.
+            seen, features = self._last_features.get(channel, (None, {}))
             try:
-                features = waveform.features(samples)
+                features = features if seen is samples else waveform.features(samples)
             except ValueError as error:
                 reason = f'"{spelt(waveform.path)}" {str(error).rstrip(".")}.'
                 raise Unreadable("invalid", reason) from None
+            self._last_features[channel] = (samples, features)
             for feature, value in features.items():
                 name = f"{feature}_{channel}" if channel else feature
                 if name in self._columns or (self._keep_others and self._admit(name)):

@@ -82,3 +82,18 @@ def test_faults_are_reported_without_a_traceback(tmp_path):
             result = run_cli("publish", table, "--config", deployment.path, *options)
             assert result.code == 2
             assert words in result.err
+
+
+def test_a_shape_that_cannot_be_made_again_goes_as_our_own_to_this_fleet_alone(broker, tmp_path):
+    (table := tmp_path / "history.csv").write_text(TABLE)
+    settings = f'{MAPPED}each = "boxes"'
+    with (
+        Deployment(tmp_path, broker, settings=settings) as ours,
+        Deployment(tmp_path, broker, topic=ours.topics.readings) as theirs,
+    ):
+        assert "Sent 6 messages" in run_cli("publish", table, "--config", ours.path).err
+        for deployment in (ours, theirs):
+            deployment.start()
+            deployment.settle()
+        assert {unit: row["life"] for unit, row in ours.estimates().items()} == {"a": 2, "b": 1}
+        assert theirs.estimates() == {}

@@ -131,6 +131,7 @@ def test_work_orders_on_another_topic_reach_units_that_are_keyed_by_train(broker
     topic = f"orders-{tmp_path.name}-{datetime.now(UTC).timestamp()}"
     fitted = {"T1/1L": 4.5, "T2/2L": 8.5, "T4/1R": 12.5, "T5/1L": 15.5, "T6/1L": 2.5}
     orders = [order(unit, km) for unit, km in fitted.items()]
+    del orders[1]["km"]
     orders += [order("T3/1L", 5.5, status="cancelled"), order("T3/1R", 6.5, "WASH")]
     orders += [order("door-7", 1.0), order("T3/2L", 7.5, "PAINT"), order("T7/1L", 0, "FIT", age=3)]
 
@@ -172,7 +173,9 @@ def test_work_orders_on_another_topic_reach_units_that_are_keyed_by_train(broker
 
         # The commands find a unit's partition too, and foresee that of a new train.
         (history := tmp_path / "old.csv").write_text("unit,time,y\nT8/1L,-2,0\nT8/1L,-1,0.1\n")
-        (events := tmp_path / "events.csv").write_text("unit,time,event\nT2/1L,19.5,failed\n")
+        (events := tmp_path / "events.csv").write_text(
+            "unit,time,event,cost\nT2/1L,19.5,failed,950\n"
+        )
         for command in (
             ["event", deployment.path, "T1/2L", "failed", "--at", "19.5"],
             ["publish", events, "--config", deployment.path],
