@@ -140,6 +140,12 @@ def test_a_payload_too_deep_or_too_long_is_refused(tmp_path):
     rejected = listed.decode([claims_billions, too_many]).rejected
     assert [rejection.kind for rejection in rejected] == ["undecodable", "limit"]
 
+    decimal = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}
+    endless = trains.bare_avro(record(y="bytes"), {"y": b"\x7f" * 65_000})
+    for more in ({}, {"next": ["null", "R"]}):
+        reader = bare(tmp_path, record(y=decimal, **more))
+        assert "over 64 bytes" in reader.decode([endless]).rejected[0].reason
+
     for hollow in ("null", record("Empty"), {"type": "fixed", "name": "F", "size": 0}):
         with pytest.raises(InputError, match="hold nothing"):
             bare(tmp_path, record(boxes={"type": "array", "items": hollow}))
@@ -247,3 +253,23 @@ def test_an_outage_or_a_refusal_of_the_registry_rejects_nothing(
         assert len(read().readings) == len(read(**in_url).readings) == 3
         front.outage = 503
         assert len(read().readings) == 3
+
+
+def test_a_schema_may_be_named_by_a_guid_in_a_header(monkeypatch):
+    """Apicurio gives no GUIDs, so this registry is a stand-in."""
+    guid, schema = uuid4(), trains.avro_schema()
+
+    def answer(_, path, body):
+        if path.startswith(f"/schemas/guids/{guid}"):
+            return 200, {"schema": json.dumps(schema)}
+        return 404, {"error_code": 40403}
+
+    monkeypatch.setattr(registry.SchemaRegistry, "_request", answer)
+    envelopes = [
+        SimpleNamespace(key=None, headers=[("__value_schema_id", b"\1" + name.bytes)], timestamp=0)
+        for name in (guid, uuid4())
+    ]
+    reader = decoder(encoding="avro", schema_registry="http://127.0.0.1:1", **trains.MAPPING)
+    decoded = reader.decode([trains.bare_avro(schema, TRAINS[1])] * 2, (), envelopes)
+    assert decoded.readings.equals(trains.as_table(TRAINS[1:2]))
+    assert decoded.rejected[0][:2] == (1, "schema")

@@ -8,12 +8,26 @@ from typing import Any
 
 import fastavro
 from fastavro import _read_py
+from fastavro.read import LOGICAL_READERS
 
 from streamprog.formats.documents import read_json
 from streamprog.formats.messages.encodings import DEEPEST, Read
 from streamprog.formats.messages.unreadable import Unreadable, brief
 
 _TOO_DEEP = f"it is nested more than {DEEPEST} deep. Flatten it."
+_DECIMAL, _MOST_DECIMAL_BYTES = "streamprog-decimal", 64
+
+
+def _decimal(data: bytes, schema: Any, _: Any = None) -> float:
+    """fastavro's own takes seconds for a long one. With no scale it stays whole, for a name."""
+    scale = schema.get("scale", 0)
+    if len(data) > _MOST_DECIMAL_BYTES or scale > 3 * _MOST_DECIMAL_BYTES:
+        raise ValueError(f"a decimal has over {_MOST_DECIMAL_BYTES} bytes")
+    digits = int.from_bytes(data, "big", signed=True)
+    return float(digits / 10**scale) if scale else digits
+
+
+LOGICAL_READERS.update({f"{kind}-{_DECIMAL}": _decimal for kind in ("bytes", "fixed")})
 
 
 def registered(text: str, imports: Mapping[str, str]) -> Read:
@@ -83,7 +97,10 @@ def _refuse_deep_nesting(message: Any) -> None:
 
 
 class _Shape:
-    """Refuses a schema under which a few bytes could stand for a message of any size."""
+    """Refuses a schema under which a few bytes could stand for a message of any size.
+
+    It also hands the schema's decimals to `_decimal`.
+    """
 
     def __init__(self, named: Mapping[str, Any]) -> None:
         self.is_recursive = False
@@ -100,6 +117,8 @@ class _Shape:
                 self.takes_bytes(branch)
             return True
         kind = schema["type"]
+        if schema.get("logicalType") == "decimal":
+            schema["logicalType"] = _DECIMAL
         if kind in ("record", "error"):
             return self._record_takes_bytes(schema)
         if kind == "array" and not self.takes_bytes(schema["items"]):
