@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -62,6 +63,7 @@ def _costs(folder: Path, address: str, url: str) -> Iterator[dict[str, object]]:
                 gc.freeze()  # As `streamprog run` does.
                 costs[encoding] = 1e6 / boxes / _rate(_worker(deployment, count))[1]
                 assert len(deployment.estimates()) == UNITS
+            print(f"{boxes} a message, {encoding}: {costs[encoding]:.1f} us", file=sys.stderr)
             yield {
                 "readings a message": boxes,
                 "encoding": encoding,

@@ -50,6 +50,8 @@ def propose(sample: Sequence[tuple[bytes | None, Any]], signals: Sequence[str]) 
         taken = [*keys.values(), unit, place]
         numbers = [p for p, v in fields.items() if p not in taken and as_number(v[0]) is not None]
         keys |= _signals(numbers, signals)
+        if not (keys["event"] or keys["signals"] or {*signals} & {path[-1] for path in numbers}):
+            keys["event"] = _named(fields, r"\w*(type|kind|code)")
     defaults = MessageMapping()
     return {
         key: value for key, value in keys.items() if value not in (None, getattr(defaults, key))
