@@ -125,4 +125,4 @@ def _check_storage(store: ParquetStore) -> None:
     except InputError:
         raise
     except Exception as error:
-        log.warning("cannot reach the archive at %s: %s", store.root, error)
+        log.warning("cannot use the archive at %s: %s", store.root, error)

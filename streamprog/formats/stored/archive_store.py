@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Self
 
 import fsspec
@@ -39,6 +39,10 @@ class ParquetStore:
             self.sizes("")
         except (ImportError, TypeError, ValueError) as error:
             raise InputError(f'"archive.storage_options" cannot be used: {error}.') from None
+        if self._local:
+            # A volume that this user may only read would otherwise show with the first readings.
+            root = Path(self.root)
+            TemporaryFile(dir=next(up for up in (root, *root.parents) if up.exists())).close()
 
     @contextmanager
     def downloading_once(self) -> Iterator[Self]:

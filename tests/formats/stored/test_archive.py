@@ -13,6 +13,7 @@ from streamprog.errors import InputError
 from streamprog.formats.config.environment import override
 from streamprog.formats.stored.archive import Archive, MissingHistory
 from streamprog.formats.stored.archive_options import ArchiveOptions
+from streamprog.formats.stored.archive_store import ParquetStore
 from streamprog.readings.frame import OFFSET
 
 LOG = pl.DataFrame(
@@ -189,3 +190,16 @@ def test_storage_options_keep_their_types_except_in_credentials():
         "key": "1234",
         "secret": "true",
     }
+
+
+def test_the_check_at_the_start_tries_a_write_and_leaves_nothing(tmp_path, monkeypatch):
+    ParquetStore(ArchiveOptions(path=str(tmp_path / "archive")), "group").check_options()
+    assert list(tmp_path.iterdir()) == []
+
+    def read_only(**_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    # Permissions would not stop root, as whom tests often run.
+    monkeypatch.setattr("streamprog.formats.stored.archive_store.TemporaryFile", read_only)
+    with pytest.raises(OSError, match="Read-only"):
+        ParquetStore(ArchiveOptions(path=str(tmp_path)), "group").check_options()
