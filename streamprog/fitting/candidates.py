@@ -67,7 +67,7 @@ def candidates(spec: Spec) -> list[Spec]:
     for name in sorted(FAMILIES, key=lambda name: name != _GENERAL_PURPOSE):
         family = family_named(name)
         if family.models_services:
-            continue  # `for_services` offers it, once the data are known.
+            continue  # It is offered only once the data are known to have services.
         try:
             adapted = _adapted(spec, family)
         except InputError as refusal:

@@ -10,7 +10,7 @@ from streamprog.fitting.defect_validation import DefectValidation
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.rare_onsets import could_be_mostly_healthy, is_mostly_healthy
 from streamprog.fitting.screening import Screening, screen
-from streamprog.fitting.serviced_fit import for_services
+from streamprog.fitting.serviced_fit import serviced_candidate
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.spec import AUTO, Spec
 
@@ -46,7 +46,7 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
             and (found := screen(trainer, spec))
         ):
             return _choose_for_defects(trainer, found, quick)
-        options = for_services(options, spec, trainer.training(options[0]))
+        options = _for_services(trainer, spec, options)
         return _choose(trainer, spec, options, quick)
     named = Selection(options[0], *trainer.fit(options[0], quick=quick))
     if not spec.onset and is_mostly_healthy(trainer.training(named.spec).histories):
@@ -59,6 +59,21 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
     except Untestable as why:
         return _recording(named, calibration={"untested": str(why)})
     return _calibrated(named, backtest, score)
+
+
+def _for_services(trainer: Trainer, spec: Spec, options: list[Spec]) -> list[Spec]:
+    """For one signal, the other families are no match for the one that models services.
+
+    A backtest on a few failures would sometimes prefer one by chance, or the wrong time scale.
+    """
+    try:
+        if not (own := serviced_candidate(spec, trainer.training(options[0]))):
+            return options
+        if own.time_scale == AUTO:
+            own = own.replace(time_scale=trainer.fit(own, quick=True)[1]["time_scale"])
+    except FIT_FAILURES:
+        return options
+    return [own] if len(spec.signals) == 1 else [own, *options]
 
 
 def _has_few_failures(trainer: Trainer, options: list[Spec]) -> bool:
@@ -183,7 +198,7 @@ def _reason(scores: list[Score], backtest: Backtest) -> str:
     chosen, others = scores[0], [score for score in scores[1:] if not score.fault]
     opening = f"In a backtest on {backtest.units} of the training units, {describe(chosen.spec)}"
     if not others:
-        return f"{opening} was the only candidate that fitted."
+        return f"{opening} was the only candidate{' that fitted' if scores[1:] else ''}."
     runner_up = others[0]
     losses = f"loss {chosen.loss:.3f}, against {runner_up.loss:.3f} for {describe(runner_up.spec)}"
     if runner_up.loss < chosen.loss:

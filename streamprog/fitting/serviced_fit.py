@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from streamprog.engine.model import Model
-from streamprog.errors import InputError
 from streamprog.fitting.candidates import candidates
 from streamprog.fitting.services import count_services
 from streamprog.fitting.training import Training
@@ -43,20 +42,12 @@ def as_family_sees(
     return training.histories, replace(options, context=context, fixed=fixed | {**options.fixed})
 
 
-def for_services(options: list[Spec], spec: Spec, training: Training) -> list[Spec]:
-    """The candidates of an automatic fit, once it is known whether the units are serviced.
-
-    For one signal, the others are no match for a family that models services, and a backtest on a
-    few failures would sometimes prefer one by chance.
-    """
+def serviced_candidate(spec: Spec, training: Training) -> Spec | None:
+    """None unless services are common. Raises InputError if their family cannot suit the spec."""
     lives = training.histories
     if spec.onset or count_services(lives) < max(_FEWEST_SERVICES, _SHARE_SERVICED * len(lives)):
-        return options
-    try:
-        own = candidates(spec.replace(family=_FAMILY))
-    except InputError:
-        return options
-    return own if len(spec.signals) == 1 else [*own, *options]
+        return None
+    return candidates(spec.replace(family=_FAMILY))[0]
 
 
 def service_warnings(model: Model) -> list[str]:

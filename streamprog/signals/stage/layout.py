@@ -44,7 +44,9 @@ def pack(document: StageDocument, signals: int, covariates: int) -> Floats:
         header[[COUNT.regimes, OPTION.responds]] = len(regimes.low), regimes.response is not None
         boxes = [regimes.low, regimes.high]
         arrays[ARRAY_AT.regimes] = np.hstack([*boxes, regimes.means, regimes.gains])
-        arrays[ARRAY_AT.reference] = np.array(regimes.reference)
+        arrays[ARRAY_AT.reference] = np.r_[
+            regimes.reference, regimes.proportions or [0.0] * signals
+        ]
         arrays[ARRAY_AT.response] = np.array(regimes.response or [])
     if fusion:
         arrays[ARRAY_AT.centre] = np.array(fusion.centre)

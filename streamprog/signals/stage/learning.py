@@ -46,7 +46,11 @@ def learn_stage(
             )
         return staged
 
-    regimes = learn_regimes(so_far(), len(signals), spec.settings) if spec.settings else None
+    regimes = None
+    if spec.settings:
+        # At the commonest condition, the errors of a mere shift cancel. At another they do not.
+        stated = spec.reference is not None
+        regimes = learn_regimes(so_far(), len(signals), spec.settings, proportional=stated)
     if regimes and spec.reference:
         regimes = at_reference(regimes, np.array([spec.reference[name] for name in spec.settings]))
         document["reference"] = spec.reference

@@ -76,4 +76,6 @@ def _standardise(constants: Floats, regime: Floats, settings: Floats, values: Fl
                     term += 1
         gain = regime[2 * count + signals + signal]
         reference = constants[int(constants[ARRAY_AT.reference]) + signal]
+        proportion = constants[int(constants[ARRAY_AT.reference]) + signals + signal]
+        gain /= max(1.0 + proportion * (expected - reference), 0.1)
         values[signal] = reference + gain * (values[signal] - expected)

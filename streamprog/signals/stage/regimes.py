@@ -19,6 +19,8 @@ _MAX_REGIMES = 64
 _LEAST_READINGS = 10
 _LEVEL_WEIGHT = 1e-3
 _READINGS_FOR_A_GAIN = 200
+_NEIGHBOURS = 6
+_CLEAR_SCORE, _MOST_STRETCH = 4.0, 0.6
 
 
 class _Readings(NamedTuple):
@@ -30,10 +32,16 @@ class _Readings(NamedTuple):
 class _RegimeFit(NamedTuple):
     regimes: Regimes
     cost: float
+    design: Floats
 
 
-def learn_regimes(histories: Sequence[History], signals: int, names: Sequence[str]) -> Regimes:
-    """Clusters of settings, a smooth response to them, both or neither: whichever BIC prefers."""
+def learn_regimes(
+    histories: Sequence[History], signals: int, names: Sequence[str], *, proportional: bool = False
+) -> Regimes:
+    """Clusters of settings, a smooth response to them, both or neither: whichever BIC prefers.
+
+    `proportional` also looks for settings that scale the wear, and not only shift it.
+    """
     values = np.vstack([life.values for life in histories])
     lives = np.repeat(np.arange(len(histories)), [len(life.ages) for life in histories])
     # The change across a service is no more the settings' doing than that between two lives.
@@ -60,7 +68,54 @@ def learn_regimes(histories: Sequence[History], signals: int, names: Sequence[st
         for groups in groupings
         for responds in (False, True)
     ]
-    return min(candidates, key=lambda candidate: candidate.cost).regimes
+    best = min(candidates, key=lambda candidate: candidate.cost)
+    return _with_proportions(best, readings) if proportional else best.regimes
+
+
+def _with_proportions(fit: _RegimeFit, readings: _Readings) -> Regimes:
+    """Regress again, with the product of the settings' effect and the wear that neighbours show.
+
+    A temperature that goes as a factor of the load shows less wear at a low load. Left alone, that
+    would put worn units too far from a limit that is stated for full load.
+    """
+    count, gains = len(fit.regimes.low), np.array(fit.regimes.gains)
+    coefficients = np.vstack([fit.regimes.means, *np.array(fit.regimes.response or []).T])
+    proportions = np.zeros(readings.signals.shape[1])
+    for signal, column in enumerate(readings.signals.T):
+        present = ~np.isnan(column)
+        design, lives, column = fit.design[present], readings.lives[present], column[present]
+        if len(column) < _READINGS_FOR_A_GAIN or not gains[:, signal].all():
+            continue
+        expected = design @ coefficients[:, signal]
+        effect, wear = expected - coefficients[0, signal], column - expected
+        product = effect * _neighbours_mean(wear, lives)
+        rows = _changes_and_levels(np.c_[design, product / (product.std() or 1.0)], lives)
+        targets, inverse = _changes_and_levels(wear, lives), np.linalg.pinv(rows.T @ rows, 1e-12)
+        solution = inverse @ (rows.T @ targets)
+        error = np.sqrt(2.0 * inverse[-1, -1] * np.mean((targets - rows @ solution) ** 2))
+        proportion = solution[-1] / (product.std() or 1.0)
+        is_modest = np.abs(proportion * effect).max() < _MOST_STRETCH
+        if is_modest and abs(solution[-1]) > _CLEAR_SCORE * error:
+            coefficients[:, signal] += solution[:-1]
+            proportions[signal], gains[:, signal] = proportion, 1.0
+    if not proportions.any():
+        return fit.regimes
+    found = {"means": coefficients[:count], "reference": coefficients[0], "gains": gains}
+    found |= {"response": coefficients[count:].T} if fit.regimes.response else {}
+    found |= {"proportions": proportions}
+    return fit.regimes.model_copy(update={name: value.tolist() for name, value in found.items()})
+
+
+def _neighbours_mean(values: Floats, lives: Ints) -> Floats:
+    """Of the nearest readings of the same life, without the reading itself and its noise."""
+    sums, counts = np.zeros((2, len(values)))
+    for lag in range(1, _NEIGHBOURS + 1):
+        same = lives[lag:] == lives[:-lag]
+        for own, other in ((slice(lag, None), slice(-lag)), (slice(-lag), slice(lag, None))):
+            sums[own] += same * values[other]
+            counts[own] += same
+    means: Floats = sums / np.maximum(counts, 1.0)
+    return means
 
 
 def _clusters(settings: Floats, rows: Ints, gaps: Floats) -> list[Ints]:
@@ -95,7 +150,7 @@ def _fit(readings: _Readings, groups: list[Ints], spans: Floats, responds: bool)
         reference=means[0].tolist(),
         response=coefficients[len(groups) :].T.tolist() if responds else None,
     )
-    return _RegimeFit(regimes, cost)
+    return _RegimeFit(regimes, cost, design)
 
 
 def _boxes(
@@ -146,7 +201,7 @@ def _by_presence(signals: Floats) -> list[tuple[Bools, list[int]]]:
 
 def _changes_and_levels(table: Floats, lives: Ints) -> Floats:
     changes = np.diff(table, axis=0)[np.diff(lives) == 0]
-    return np.vstack([changes, np.sqrt(_LEVEL_WEIGHT) * table])
+    return np.concatenate([changes, np.sqrt(_LEVEL_WEIGHT) * table])
 
 
 def _gains(residuals: Floats, groups: list[Ints], means: Floats) -> Floats:
@@ -188,4 +243,8 @@ def at_reference(regimes: Regimes, condition: Floats) -> Regimes:
         levels += np.array(regimes.response) @ np.r_[place, place[first] * place[second]]
     gains, own = np.array(regimes.gains), np.array(regimes.gains[nearest])
     gains /= np.where(own > 0, own, 1.0)
-    return regimes.model_copy(update={"reference": levels.tolist(), "gains": gains.tolist()})
+    moved = {"reference": levels.tolist(), "gains": gains.tolist()}
+    if regimes.proportions:
+        stretches = 1.0 + np.array(regimes.proportions) * (levels - regimes.reference)
+        moved["proportions"] = (regimes.proportions / stretches).tolist()
+    return regimes.model_copy(update=moved)

@@ -72,6 +72,8 @@ class Regimes(Schema):
     """The signals' means at the reference condition, onto which the others are mapped."""
     response: Matrix | None = None
     """One row a signal: its coefficients on the settings within a box, then on their products."""
+    proportions: list[float] | None = None
+    """Where a signal reads 1 higher than at the reference, wear shows larger by this share."""
 
 
 class Fusion(Schema):
@@ -138,6 +140,7 @@ class StageDocument(_StageOptions):
             shapes["regimes.means"] = regimes.means, (count, signals)
             shapes["regimes.gains"] = regimes.gains, (count, signals)
             shapes["regimes.reference"] = regimes.reference, (signals,)
+            shapes["regimes.proportions"] = regimes.proportions, (signals,)
             shapes["regimes.response"] = regimes.response, (signals, settings * (settings + 3) // 2)
         if self.peer_rules:
             shapes["peer_rules.centre"] = self.peer_rules.centre, (signals,)
