@@ -15,6 +15,7 @@ from streamprog.engine.histories import histories
 from streamprog.evaluation.folds import Fold
 from streamprog.evaluation.report.canvas import CLOCK, INK, MODEL, MUTED
 from streamprog.fitting.paths import ChannelPath
+from streamprog.fitting.services import without_steps
 
 _DRIFT = f"drift, level / {CLOCK}"
 _FEWEST_READINGS = 4
@@ -42,7 +43,9 @@ def estimate_rates(folds: Sequence[Fold]) -> LifeRates | None:
     paths = [
         (fold.model.family, path)
         for fold in folds
-        for life in histories(fold.readings, fold.model.preprocessor)[:lives_a_fold]
+        for life in without_steps(
+            histories(fold.readings, fold.model.preprocessor)[:lives_a_fold], 1
+        )
         if len((path := ChannelPath.of(life, 0)).ages) >= _FEWEST_READINGS
     ]
     if len(paths) < 3:

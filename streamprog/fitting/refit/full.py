@@ -30,7 +30,7 @@ _PREDICTIONS_A_LIFE = 12
 _SAME_READINGS = ("family", "signals", "covariate", "direction", "stage", "start", "time_unit")
 _CHOICES = (
     "family", "signals", "threshold", "threshold_sd", "direction", "covariate", "start", "origin",
-    "time_unit", "running_when",
+    "time_unit", "running_when", "service",
 )  # fmt: skip
 
 Measure = Callable[[Model, pl.DataFrame], pl.DataFrame]
