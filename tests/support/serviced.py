@@ -40,7 +40,7 @@ def serviced_fleet(given, units, every=25.0, spread=0.2, gap=2, seed=0):
         lives[np.isinf(lives) & (np.maximum(before, lasting + build_up) >= LIMIT)] = age
         rows += [(u, age, None, "failed") for u in np.flatnonzero(lives == age)]
         rows += [(u, age, None, "serviced") for u in np.flatnonzero(serviced & np.isinf(lives))]
-        if tick % (gap * ticks) == 0:
+        if tick == 1 or tick % (gap * ticks) == 0:
             read = lasting + build_up + normal("", "noise")
             rows += [(u, age, float(read[u]), None) for u in np.flatnonzero(np.isinf(lives))]
     unit, time, level, event = map(list, zip(*rows, strict=True))

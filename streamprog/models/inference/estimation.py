@@ -74,7 +74,8 @@ class Search:
         self._high = np.repeat([axis.high for axis in self._axes], sizes)
         self.free_parameters = sum(sizes)
 
-    def maximise(self) -> Maximum:
+    def maximise(self, tolerance: float = 1e-3) -> Maximum:
+        """`tolerance` is the slope left at the end, with each coordinate in standard errors."""
         start = np.hstack([[], *(axis.start for axis in self._axes)])
         point = np.clip(start, self._low, self._high)
         value, converged = self._value(point), not self._axes
@@ -82,8 +83,8 @@ class Search:
         for _ in range(5):
             if converged:
                 break
-            point, gain = self._optimise(point, value)
-            value, converged = value + gain, gain < 0.01
+            point, gain = self._optimise(point, value, tolerance)
+            value, converged = value + gain, gain < 10.0 * tolerance
         edge = (point <= self._low + 1e-6) | (point >= self._high - 1e-6)
         at_bounds = self._names[edge].tolist()
         return Maximum(self._decode(point), value, converged, at_bounds, point, self)
@@ -140,7 +141,7 @@ class Search:
         scales: Floats = np.clip(curvatures, 1.0, 1e16) ** -0.5
         return scales
 
-    def _optimise(self, origin: Floats, value: float) -> tuple[Floats, float]:
+    def _optimise(self, origin: Floats, value: float, tolerance: float) -> tuple[Floats, float]:
         from scipy.optimize import Bounds, minimize
 
         scales = self._scales(origin, value)
@@ -149,7 +150,7 @@ class Search:
             np.zeros(len(origin)),
             method="L-BFGS-B",
             bounds=Bounds((self._low - origin) / scales, (self._high - origin) / scales),
-            options={"eps": 1e-5, "gtol": 1e-3, "ftol": 1e-9, "maxiter": 150, "maxcor": 20},
+            options={"eps": 1e-5, "gtol": tolerance, "ftol": 1e-9, "maxiter": 150, "maxcor": 20},
         )
         best = origin + scales * result.x
         return best, self._value(best) - value

@@ -97,11 +97,15 @@ def test_likelihood_across_services_is_the_dense_normal_one():
     ],
 )
 def test_intervals_with_future_services_cover_simulated_lives(build, given, every, spread):
-    data, lives = serviced_fleet(given, 400, every, spread, gap=22)
-    estimates = streamprog.replay(data, build(given, every=every, spread=spread)).estimates
-    rows = estimates.select(pl.col("unit").cast(int), "time", "^rul_p.*$").drop_nulls().to_numpy()
-    left = lives[rows[:, 0].astype(int)] - rows[:, 1]
-    (low, median, high), left = rows[left > 0, 2:].T, left[left > 0]
+    data, lives = serviced_fleet(given, 1500, every, spread, gap=20)
+    stops = 20.0 * np.random.default_rng(1).integers(1, 7, len(lives))
+    rows = pl.DataFrame(data)
+    rows = rows.filter(rows["time"] <= pl.Series(stops).gather(rows["unit"].cast(int)))
+    fleet = streamprog.replay(rows, build(given, every=every, spread=spread), last=True).fleet
+    running = np.flatnonzero(lives > stops)
+    estimates = fleet.estimates().sort(pl.col("unit").cast(int))[running]
+    low, median, high = estimates.select("rul_p05", "rul_p50", "rul_p95").to_numpy().T
+    left = (lives - stops)[running]
     assert 0.86 <= np.mean((low <= left) & (left <= high)) <= 0.94
     assert 0.44 <= np.mean(left <= median) <= 0.56
 

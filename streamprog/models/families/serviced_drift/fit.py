@@ -19,10 +19,10 @@ from streamprog.models.families.serviced_drift.parameters import (
     STRUCTURE,
     ServicedParameters,
 )
+from streamprog.models.families.serviced_drift.samples import Sample, averaged
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
 from streamprog.models.inference import fit_checks as checks
 from streamprog.models.inference.estimation import Axis, Maximum, Parameters, Search, Size
-from streamprog.models.inference.packed import Packed
 from streamprog.models.wiener.scales import Scales
 from streamprog.readings.history import History
 
@@ -31,7 +31,10 @@ _STEPS = {"step", "step_sd", "past_step"}
 _BUILD_UP = {"build_up", "build_up_sd", "correlation", "build_up_time", "build_up_wander"}
 _REMOVAL = {"left", "left_sd", "kept", "past_build_up_sd"}
 _BREAK_IN = {"break_in", "break_in_time"}
-_MOST_ROWS, _LIVES_ALWAYS_KEPT = 40_000, 40
+_REFINED = {"noise", "wander", "build_up_wander", *SPREADS}
+"""What averaging the readings, or sampling the lives, leaves least well determined."""
+_ROWS_TO_SEARCH, _ROWS_TO_REFINE = 4_000, 40_000
+_TOLERANCE = 0.02
 _UPPER = np.triu_indices(WIDTH)
 
 
@@ -101,10 +104,6 @@ class _Fit:
         life = options.context.typical_life or max(float(np.ptp(h.ages)) for h in lives)
         self._context = replace(options.context, typical_life=life, service=None)
         self._lives, self._scales = lives, Scales.of(lives, self._context)
-        self._all = Packed([_with_services(life) for life in lives])
-        stride = min(len(self._all.ages) // _MOST_ROWS, len(lives) // _LIVES_ALWAYS_KEPT)
-        sample = [_with_services(life) for life in lives[:: max(stride, 1)]]
-        self._sample = Packed(sample) if stride > 1 else self._all
         self._jitter = math.sqrt(self._scales.step_square)
         self._span = max(float(np.median([np.ptp(h.ages) for h in lives])), self._scales.step)
         self._held = {"time_scale": options.time_scale, **options.fixed}
@@ -112,15 +111,12 @@ class _Fit:
             self._held.setdefault("theta", None)
         if start := options.context.start:
             self._held = {"new_level": start[1], "new_level_sd": 0.0} | self._held
-        changes = np.concatenate([_changes_at_services(life) for life in lives])
-        self._is_serviced, self._change = bool(len(changes)), self._jitter
+        self._exact = Sample.of(lives, _ROWS_TO_REFINE, self._jitter)
+        self._rough = Sample.of(averaged(lives, _ROWS_TO_SEARCH), 2 * _ROWS_TO_SEARCH, self._jitter)
+        usual, limit = self._exact.changes.values()
+        self._is_serviced, self._change = limit > 0, math.hypot(usual, limit / 4) or self._jitter
         blank = {name: field.default for name, field in ServicedParameters.model_fields.items()}
         self._blank = blank | {"new_level": float(lives[0].values[0, 0]), "rate": 0.0}
-        if len(changes):
-            usual = float(np.median(changes))
-            scatter = max(float(np.quantile(np.abs(changes - usual), 0.8)), 0.5 * self._jitter)
-            self._blank |= {"usual_change": usual, "change_limit": 4.0 * scatter}
-            self._change = math.hypot(usual, scatter)
         if service := options.context.service:
             self._blank |= {"past_interval": service.every, "past_spread": service.spread}
         self._interval = min(self._blank["past_interval"] or self._span / 3, self._scales.oldest)
@@ -134,8 +130,10 @@ class _Fit:
         for part in (_BUILD_UP, _BREAK_IN):
             if any(self._held.get(name) for name in part):
                 free, starts = free | part, [self._guess(part, start) for start in starts]
-        best = self._maximum(free, max(starts, key=lambda start: self._solved(start, free)[0]))
-        cost = 0.5 * math.log(len(self._sample.ages))
+        best = self._maximum(
+            free, max(starts, key=lambda start: self._solved(start, free, self._rough)[0])
+        )
+        cost = 0.5 * math.log(len(self._rough.packed.ages))
         for part in (_BUILD_UP | _REMOVAL if self._is_serviced else _BUILD_UP, _BREAK_IN):
             if part <= free or any(self._held.get(name) == 0 for name in part & {*MEANS}):
                 continue
@@ -143,7 +141,12 @@ class _Fit:
             if rival.log_likelihood > best.log_likelihood + cost * len(part):
                 best, free = rival, free | part
         errors = {} if quick else best.search.standard_errors(best)
-        likelihood, found = self._solved(best.parameters, free, self._all)
+        if share := len(self._exact.packed.ages) / len(self._rough.packed.ages) - 1.0:
+            noise = min(best.parameters["noise"] * math.sqrt(1.0 + abs(share)), self._jitter)
+            best = self._maximum(free, best.parameters | {"noise": noise} | self._held, refine=True)
+            errors |= {} if quick else best.search.standard_errors(best)
+        everything = Sample.of(self._lives, math.inf, self._jitter)
+        likelihood, found = self._solved(best.parameters, free, everything)
         warnings = checks.search_warnings(best, np.array([len(h.ages) - 1 for h in self._lives]))
         warnings += self._trend_warnings()
         least = checks.least_spread(len(self._lives), found["rate"], 0.1 * abs(found["rate"]))
@@ -161,17 +164,20 @@ class _Fit:
         return self._jitter / math.sqrt(self._span)
 
     def _solved(
-        self, parameters: Parameters, free: set[str], packed: Packed | None = None
+        self, given: Parameters, free: set[str], sample: Sample
     ) -> tuple[float, Parameters]:
+        parameters = given | sample.changes | self._held
         key = tuple(parameters[name] for name in STRUCTURE)
         family = _Unchecked(parameters, self._context)
-        states = (packed or self._sample).cached_states(family, key, kalman.update_unscored)
+        states = sample.packed.cached_states(family, key, kalman.update_unscored)
         return _with_best_means(parameters, self._context, states, free - self._held.keys())
 
-    def _maximum(self, free: set[str], start: Parameters) -> Maximum:
-        axes = [axis for axis in self._axes(start) if axis.name in free - self._held.keys()]
+    def _maximum(self, free: set[str], start: Parameters, *, refine: bool = False) -> Maximum:
+        moved, sample = (free & _REFINED, self._exact) if refine else (free, self._rough)
+        axes = [axis for axis in self._axes(start) if axis.name in moved - self._held.keys()]
         held = {k: v for k, v in start.items() if k not in {axis.name for axis in axes}}
-        return Search(lambda trial: self._solved(trial, free)[0], axes, held).maximise()
+        search = Search(lambda trial: self._solved(trial, free, sample)[0], axes, held)
+        return search.maximise(_TOLERANCE)
 
     def _guess(self, part: set[str], known: Parameters) -> Parameters:
         guesses = {
@@ -215,11 +221,12 @@ class _Fit:
             self._scales.clock_axes(start | {"mu": 0.0})[0],
             deviation("new_level_sd", self._scales.rise),
             deviation("rate_sd", self._scales.drift),
+            deviation("build_up_sd", change),
+            Axis("correlation", start["correlation"], -0.99, 0.99, lambda x, _: x),
             deviation("wander", self._wander),
             Axis.log("noise", start["noise"], 1e-4 * self._jitter, 10.0 * self._jitter),
-            *(deviation(name, change) for name in ("step_sd", "past_step", "build_up_sd")),
+            *(deviation(name, change) for name in ("step_sd", "past_step")),
             *(deviation(name, change) for name in ("left_sd", "past_build_up_sd")),
-            Axis("correlation", start["correlation"], -0.99, 0.99, lambda x, _: x),
             time("build_up_time", max(gap, 0.03 * self._interval), 10.0 * self._interval),
             deviation("build_up_wander", change / math.sqrt(self._interval)),
             Axis("left", start["left"], 0.0, 0.95, lambda x, _: x),
@@ -239,17 +246,3 @@ class _Unchecked(ServicedDrift):
 
     def __init__(self, parameters: Parameters, context: FamilyContext) -> None:
         self.constants = constants_of(parameters, context)
-
-
-def _with_services(life: History) -> History:
-    """With each service as a reading of infinity, ahead of any reading of the same age."""
-    places = np.searchsorted(life.ages, life.services)
-    ages = np.insert(life.ages, places, life.services)
-    return replace(life, ages=ages, values=np.insert(life.values, places, np.inf, axis=0))
-
-
-def _changes_at_services(life: History) -> Floats:
-    after = np.unique(np.searchsorted(life.ages, life.services))
-    after = after[(after > 0) & (after < len(life.ages))]
-    changes: Floats = life.values[after, 0] - life.values[after - 1, 0]
-    return changes
