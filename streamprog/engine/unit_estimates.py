@@ -83,10 +83,9 @@ class UnitEstimates:
         with np.errstate(all="ignore"):
             return np.where(ruls == 0.0, 0.0, ruls / self.age_per_second)
 
-    def summary(self, probabilities: Any, horizons: Any, only: Bools | None = None) -> RulSummary:
-        """NaN for units that are waiting or not asked for."""
+    def summary(self, probabilities: Any, horizons: Any) -> RulSummary:
+        """NaN for units that are waiting."""
         failed, wanted = self.status == FAILED, (self.status != WAITING) & (self.status != FAILED)
-        wanted = wanted if only is None else wanted & only
         part: Any = slice(None) if wanted.all() else wanted
         found = self.model.summarise(self.rows[part], self.lags[part], probabilities, horizons)
         columns = []

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from streamprog.arrays import Bools, Floats, Ints
+from streamprog.arrays import Floats, Ints
 from streamprog.display import number
 from streamprog.engine.alerts.alert_event import AlertEvent, alert_id
 from streamprog.engine.alerts.alert_rule import AlertRule
+from streamprog.engine.alerts.screen import Screen
 from streamprog.engine.model import Model
 from streamprog.engine.state import alert_state
 from streamprog.engine.state import layout as at
@@ -18,7 +19,7 @@ from streamprog.engine.state.alert_state import ALERT, CHECK, CLEAR, HOLDS
 from streamprog.engine.state.layout import ENTRY, HEADER, READING
 from streamprog.engine.state.store import UnitStore
 from streamprog.engine.state.unit_states import flagged
-from streamprog.engine.unit_estimates import DEGRADING, FAILED, STATUSES, UnitEstimates
+from streamprog.engine.unit_estimates import DEGRADING, STATUSES, UnitEstimates
 from streamprog.errors import InputError
 from streamprog.readings.frame import SECONDS_IN
 
@@ -40,7 +41,7 @@ class Alerting:
                 raise InputError(f'the rule "{rule.name}" needs a horizon: the model has none.')
         self._every = np.array([rule.check_every or math.nan for rule in rules])
         self._watches_held = np.array([rule.on == "held" for rule in rules], np.bool_)
-        self._needs_rul = np.array([rule.on is None for rule in rules], np.bool_)
+        self._screen = Screen(rules, self._horizons)
         self._for_readings = np.array([rule.for_readings for rule in rules], np.float64)
 
     def check(
@@ -58,8 +59,7 @@ class Alerting:
         alert_state.find_due(*snapshots, unit_estimates.ages, self._every, self._watches_held, due)
         if not due.any():
             return []
-        values = self.values(unit_estimates, (due[:, self._needs_rul] & CHECK).sum(axis=1) > 0)
-        verdicts, changes = self._verdicts(values), np.empty((2 * due.size, 5))
+        verdicts, changes = self._judge(unit_estimates, due), np.empty((2 * due.size, 5))
         count = alert_state.advance(
             *snapshots, unit_estimates.times, due, verdicts, self._for_readings, changes
         )
@@ -108,13 +108,13 @@ class Alerting:
         schema = {"unit": str, "life": int, "rule": str, "severity": str, "id": str, "since": float}
         return pl.DataFrame(rows, schema, orient="row")
 
-    def values(self, unit_estimates: UnitEstimates, need_rul: Bools | None = None) -> Floats:
+    def values(self, unit_estimates: UnitEstimates) -> Floats:
         """What each rule looks at, indexed [snapshot, rule]."""
         ruls = [rule.quantile for rule in self.rules if rule.rul_below or rule.days_below]
         horizons = [
             h for rule, h in zip(self.rules, self._horizons, strict=True) if rule.p_fail_above
         ]
-        summary = unit_estimates.summary(ruls, horizons, need_rul)
+        summary = unit_estimates.summary(ruls, horizons)
         quantiles, chances = iter(summary.quantiles.T), iter(summary.p_fail.T)
         columns: list[Any] = []
         for rule in self.rules:
@@ -124,13 +124,27 @@ class Alerting:
                 columns.append(unit_estimates.seconds_left(next(quantiles)) / SECONDS_IN["days"])
             elif rule.p_fail_above:
                 columns.append(next(chances))
-            elif rule.on == "held":
-                columns.append(unit_estimates.model.layout.held(unit_estimates.rows))
             else:
-                columns.append(
-                    unit_estimates.status >= (DEGRADING if rule.on == "onset" else FAILED)
-                )
+                columns.append(_watched(rule, unit_estimates))
         return np.column_stack(columns).astype(np.float64)
+
+    def _judge(self, now: UnitEstimates, due: Ints) -> Floats:
+        """The verdicts that are due. Only snapshots near a limit take a RUL table."""
+        verdicts, pending = np.full(due.shape, math.nan), np.zeros(len(due), np.bool_)
+        failed = flagged(now.rows, at.FAILED)
+        for place, rule in enumerate(self.rules):
+            if rule.on:
+                verdicts[:, place] = np.where(_watched(rule, now), HOLDS, CLEAR)
+            else:
+                verdicts[failed, place] = HOLDS
+                pending |= due[:, place] & CHECK != 0
+        pending &= ~failed
+        if pending.any():
+            self._screen.settle(now, due, pending, verdicts)
+        if pending.any():
+            near = UnitEstimates(now.model, now.rows[pending])
+            verdicts[pending] = self._verdicts(self.values(near))
+        return verdicts
 
     def _verdicts(self, values: Floats) -> Floats:
         verdicts = np.where(np.isnan(values), math.nan, 0.0)
@@ -206,6 +220,12 @@ def _timestamps(rows: Floats, entries: Floats | None) -> Floats:
     stated = entries[:, ENTRY.reading + READING.timestamp]
     by_event = (entries[:, ENTRY.event] != 0) & ~np.isnan(stated)
     return np.where(by_event, stated, rows[:, HEADER.seen_at])
+
+
+def _watched(rule: AlertRule, now: UnitEstimates) -> Any:
+    if rule.on == "held":
+        return now.model.layout.held(now.rows)
+    return now.status >= DEGRADING if rule.on == "onset" else flagged(now.rows, at.FAILED)
 
 
 def _reason(rule: AlertRule, firing: bool, value: float, horizon: float) -> str:

@@ -29,11 +29,11 @@ from streamprog.signals.onset.detector import (
 )
 from streamprog.signals.onset.onset import OnsetDocument, OnsetRate
 
-_CONST = fields(*Kernels._fields, "channels", "reading_at", "inner_at", "thinned", "rare")
-_PART = fields("rules", "inner", "blank", "known_age", "unknown_age", "durations")
-"""After `_CONST` come the bounds of these arrays, and then the arrays."""
+CONST = fields(*Kernels._fields, "channels", "reading_at", "inner_at", "thinned", "rare")
+PART = fields("rules", "inner", "blank", "known_age", "unknown_age", "durations")
+"""After `CONST` come the bounds of these arrays, and then the arrays."""
 _QUANTILE = fields("probability", "hazard", "duration", "rate")
-_HORIZON = fields("log", "horizon", "exposed", "share")
+HORIZON = fields("log", "horizon", "exposed", "share")
 """An onset in the first `exposed` of the horizon, on average, ends in a failure within it. `share`
 of the second stages are shorter than the horizon."""
 NOT_YET_SEEN = -1.0
@@ -57,7 +57,7 @@ def pack(inner: Family, onset: OnsetDocument, inner_at: int) -> Floats:
     ]
     reading_at = inner_at - inner.channels - inner.covariates
     head = [*map(address_of, inner.kernels), inner.channels, reading_at, inner_at]
-    bounds = np.cumsum([_CONST.end + len(parts) + 1, *map(len, parts)])
+    bounds = np.cumsum([CONST.end + len(parts) + 1, *map(len, parts)])
     return np.concatenate([head, [onset.step is not None, rare], bounds, *parts])
 
 
@@ -86,37 +86,37 @@ def _horizons(second_stage: Rul, onset: OnsetDocument) -> Floats:
 
 
 @inlined
-def _part(constants: Floats, which: int) -> Floats:
-    bounds = _CONST.end + which
+def part(constants: Floats, which: int) -> Floats:
+    bounds = CONST.end + which
     return constants[int(constants[bounds]) : int(constants[bounds + 1])]
 
 
 @inlined
-def _inner_state(state: Floats, constants: Floats) -> Floats:
-    start = int(constants[_CONST.inner_at])
-    return state[start : start + len(_part(constants, _PART.blank))]
+def inner_state(state: Floats, constants: Floats) -> Floats:
+    start = int(constants[CONST.inner_at])
+    return state[start : start + len(part(constants, PART.blank))]
 
 
 @lean_kernel
 def _update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    entry_age = int(constants[_CONST.reading_at]) - 1
-    if constants[_CONST.rare] != 0.0 and state[entry_age] == NOT_YET_SEEN:
+    entry_age = int(constants[CONST.reading_at]) - 1
+    if constants[CONST.rare] != 0.0 and state[entry_age] == NOT_YET_SEEN:
         state[entry_age] = age
-    verdict = watch(state, _part(constants, _PART.rules), age, values)
+    verdict = watch(state, part(constants, PART.rules), age, values)
     if verdict == STOPPED:
         return math.nan
-    inner, thinned = _inner_state(state, constants), constants[_CONST.thinned] != 0.0
+    inner, thinned = inner_state(state, constants), constants[CONST.thinned] != 0.0
     remembered = state[len(state) - len(inner) :]
     if verdict == RESTART:
-        copy(_part(constants, _PART.blank), inner)
+        copy(part(constants, PART.blank), inner)
     elif thinned:
         copy(remembered, inner)
-    reading = state[int(constants[_CONST.reading_at]) : int(constants[_CONST.inner_at])]
+    reading = state[int(constants[CONST.reading_at]) : int(constants[CONST.inner_at])]
     for index, value in enumerate(values[: len(reading)]):
-        steadied = thinned and index < constants[_CONST.channels] and not math.isnan(value)
+        steadied = thinned and index < constants[CONST.channels] and not math.isnan(value)
         reading[index] = level_of(state, index) if steadied else value
-    step, clock = int(constants[_CONST.update]), age - state[STATE.origin]
-    error = call_step(step, inner, _part(constants, _PART.inner), clock, reading)
+    step, clock = int(constants[CONST.update]), age - state[STATE.origin]
+    error = call_step(step, inner, part(constants, PART.inner), clock, reading)
     for index in range(len(reading)):
         reading[index] = 0.0
     if thinned and verdict in (RESTART, KEEP):
@@ -127,30 +127,30 @@ def _update(state: Floats, constants: Floats, age: float, values: Floats) -> flo
 @lean_kernel
 def _service(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     if not math.isnan(age):
-        take_step(state, _part(constants, _PART.rules), values)
-    step, inner = int(constants[_CONST.service]), _inner_state(state, constants)
-    own, clock = _part(constants, _PART.inner), age - state[STATE.origin]
-    if constants[_CONST.thinned] != 0.0:
+        take_step(state, part(constants, PART.rules), values)
+    step, inner = int(constants[CONST.service]), inner_state(state, constants)
+    own, clock = part(constants, PART.inner), age - state[STATE.origin]
+    if constants[CONST.thinned] != 0.0:
         call_step(step, state[len(state) - len(inner) :], own, clock, values)
     return call_step(step, inner, own, clock, values)
 
 
 @lean_kernel
-def _crossed(state: Floats, constants: Floats, age: float, values: Floats) -> float:
-    step, inner = int(constants[_CONST.crossed]), _inner_state(state, constants)
-    return call_step(step, inner, _part(constants, _PART.inner), age - state[STATE.origin], values)
+def crossed(state: Floats, constants: Floats, age: float, values: Floats) -> float:
+    step, inner = int(constants[CONST.crossed]), inner_state(state, constants)
+    return call_step(step, inner, part(constants, PART.inner), age - state[STATE.origin], values)
 
 
 @lean_kernel
 def _tabulate(state: Floats, constants: Floats, resolution: float, table: Floats) -> float:
-    if state[STATE.active] != 0.0 or _crossed(state, constants, state[STATE.age], table[:0]) != 0.0:
-        step, inner = int(constants[_CONST.tabulate]), _inner_state(state, constants)
-        return call_step(step, inner, _part(constants, _PART.inner), resolution, table)
-    curve = _part(constants, _PART.known_age if state[STATE.age_known] else _PART.unknown_age)
-    if constants[_CONST.rare] == 0.0:
-        _tabulate_healthy(curve, _part(constants, _PART.durations), state[STATE.age], table)
+    if state[STATE.active] != 0.0 or crossed(state, constants, state[STATE.age], table[:0]) != 0.0:
+        step, inner = int(constants[CONST.tabulate]), inner_state(state, constants)
+        return call_step(step, inner, part(constants, PART.inner), resolution, table)
+    curve = part(constants, PART.known_age if state[STATE.age_known] else PART.unknown_age)
+    if constants[CONST.rare] == 0.0:
+        _tabulate_healthy(curve, part(constants, PART.durations), state[STATE.age], table)
         return 0.0
-    _tabulate_rare(curve, _part(constants, _PART.durations), state[STATE.age], table)
+    _tabulate_rare(curve, part(constants, PART.durations), state[STATE.age], table)
     # Widening is measured on degrading units. Here it would multiply the fleet's small risk.
     return ALREADY_WIDE
 
@@ -159,12 +159,12 @@ def _tabulate(state: Floats, constants: Floats, resolution: float, table: Floats
 def _tabulate_rare(curve: Floats, horizons: Floats, age: float, table: Floats) -> None:
     """The wait for onset plus an independent second stage, exact while the risk is small."""
     before, count, cdf = hazard_and_rate(curve, age)[0] if age > 0.0 else 0.0, 0, 1e-300
-    for start in range(0, len(horizons), _HORIZON.end):
+    for start in range(0, len(horizons), HORIZON.end):
         node, at = horizons[start:], knot(count)
-        hazard, rate = hazard_and_rate(curve, max(age, 0.0) + node[_HORIZON.exposed])
+        hazard, rate = hazard_and_rate(curve, max(age, 0.0) + node[HORIZON.exposed])
         cdf = max(-math.expm1(min(before - hazard, 0.0)), cdf)
-        table[at], table[at + KNOT.cdf] = node[_HORIZON.log], cdf
-        table[at + KNOT.slope] = (1.0 - cdf) * rate * node[_HORIZON.share] * node[_HORIZON.horizon]
+        table[at], table[at + KNOT.cdf] = node[HORIZON.log], cdf
+        table[at + KNOT.slope] = (1.0 - cdf) * rate * node[HORIZON.share] * node[HORIZON.horizon]
         count += 1
         if cdf > 1.0 - 1e-10:
             break
@@ -194,4 +194,4 @@ def _tabulate_healthy(curve: Floats, durations: Floats, age: float, table: Float
     table[knot(count - 1) + KNOT.cdf] = durations[len(durations) - _QUANTILE.end] / _SHARES[-1]
 
 
-KERNELS = Kernels(_update, _crossed, _tabulate, _service)
+KERNELS = Kernels(_update, crossed, _tabulate, _service)

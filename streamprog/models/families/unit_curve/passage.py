@@ -6,6 +6,7 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.compiled import hot_kernel, inner_kernel, kernel
+from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout
 from streamprog.models.families.unit_curve.layout import MODE, PRIOR, ROW, STATE, VECTOR
 from streamprog.models.families.unit_curve.posterior import (
@@ -13,34 +14,35 @@ from streamprog.models.families.unit_curve.posterior import (
     EXHAUSTIVE,
     SHALLOW,
     components_of,
+    curves_of,
 )
 from streamprog.models.families.unit_curve.state import curve_of
 from streamprog.models.family import FAILED_BELOW
+from streamprog.models.lanes import LANES, Lanes
 from streamprog.models.rul import tabulation
-from streamprog.models.rul.special import normal_cdf
 from streamprog.models.rul.table import FAST
 from streamprog.models.rul.tabulation import FROM_CDF
 
-# `_survivors` reuses these columns of a component.
-_SURVIVES, _GAP, _GAP_VARIANCE = COLUMN.mode, COLUMN.level, COLUMN.level_variance
-_UNLIKELY_SURVIVOR = 0.3
+SURVIVES, RATIO, GAP, GAP_VARIANCE = COLUMN.mode, COLUMN.node, COLUMN.level, COLUMN.level_variance
+"""`survivors` reuses these columns of a component. `RATIO` is its node's `exponent_ratio`."""
+BLOCK: int = COLUMN.end * LANES
+UNLIKELY_SURVIVOR = 0.3
 _SCREENING_SPREADS = 4.0
 
 
 @kernel
 def tabulate(state: Floats, constants: Floats, resolution: float, table: Floats) -> float:
     prior, quick = constants[layout.prior_start(state, constants) :], resolution >= FAST
-    rows, survives = _survivors(state, prior, SHALLOW if quick else EXHAUSTIVE)
-    if quick and survives < _UNLIKELY_SURVIVOR:
+    blocks, survives = survivors(state, prior, SHALLOW if quick else EXHAUSTIVE)
+    if quick and survives < UNLIKELY_SURVIVOR:
         # Given that an overdue unit has survived, components that looked negligible may not be.
-        rows, survives = _survivors(state, prior, EXHAUSTIVE)
+        blocks, survives = survivors(state, prior, EXHAUSTIVE)
     if survives < FAILED_BELOW:
         return tabulation.mark_failed(table)
-    curves, reach = np.empty(int(prior[PRIOR.nodes])), 20.0 if quick and survives > 0.01 else 100.0
-    tabulation.open_table(table, resolution, _typical_rul(state, prior, rows), 0.4, FROM_CDF)
+    tabulation.open_table(table, resolution, typical_rul(state, prior, blocks), 0.4, FROM_CDF)
     while tabulation.unfinished(table):
         horizon = tabulation.next_horizon(table)
-        tabulation.put(table, _fails_within(horizon, state, prior, rows, reach, curves) / survives)
+        tabulation.put(table, _fails_within(horizon, state, prior, blocks) / survives)
     return 0.0
 
 
@@ -49,9 +51,9 @@ def crossed(state: Floats, constants: Floats, age: float, values: Floats) -> flo
     prior = constants[layout.prior_start(state, constants) :]
     if state[STATE.readings] == 0.0 or not _may_have_failed(state, prior):
         return 0.0
-    if _survivors(state, prior, SHALLOW)[1] >= FAILED_BELOW:
+    if survivors(state, prior, SHALLOW)[1] >= FAILED_BELOW:
         return 0.0
-    return 1.0 if _survivors(state, prior, EXHAUSTIVE)[1] < FAILED_BELOW else 0.0
+    return 1.0 if survivors(state, prior, EXHAUSTIVE)[1] < FAILED_BELOW else 0.0
 
 
 @inner_kernel
@@ -79,59 +81,74 @@ def _may_have_failed(state: Floats, prior: Floats) -> bool:
 
 
 @kernel
-def _survivors(state: Floats, prior: Floats, depth: float) -> tuple[Floats, float]:
-    """The components, with levels turned into gaps to the threshold, and P(not yet failed)."""
-    rows, survives = components_of(state, prior, depth)[0], 0.0
-    for row in range(len(rows)):
-        mode = prior[layout.mode_start(prior, int(rows[row, COLUMN.mode])) :]
-        gap = mode[MODE.threshold] - rows[row, COLUMN.level]
-        variance = rows[row, COLUMN.level_variance] + mode[MODE.threshold_variance]
-        rows[row, _GAP], rows[row, _GAP_VARIANCE] = gap, variance
-        rows[row, _SURVIVES] = _positive(gap, variance, 100.0)
-        survives += rows[row, COLUMN.share] * rows[row, _SURVIVES]
-    return rows, survives
+def survivors(state: Floats, prior: Floats, depth: float) -> tuple[Floats, float]:
+    """The components, with levels turned into gaps to the threshold, and P(not yet failed).
+
+    They come in blocks, with lanes for each column. Spare lanes have no share.
+    """
+    rows = components_of(state, prior, depth)[0]
+    blocks = np.zeros((len(rows) + LANES - 1) // LANES * BLOCK)
+    return blocks, _fill_blocks(rows, prior, blocks)
+
+
+@inner_kernel
+def _fill_blocks(rows: Floats, prior: Floats, blocks: Floats) -> float:
+    for number in range(len(rows)):
+        row, own = rows[number], blocks[number // LANES * BLOCK + number % LANES :]
+        mode = prior[layout.mode_start(prior, int(row[COLUMN.mode])) :]
+        row[RATIO] = layout.exponent_ratio(prior, int(row[COLUMN.node]))
+        row[GAP] = mode[MODE.threshold] - row[COLUMN.level]
+        row[GAP_VARIANCE] += mode[MODE.threshold_variance]
+        for column in range(COLUMN.end):
+            own[column * LANES] = row[column]
+    survives = lanes.spread(0.0)
+    for at in range(0, len(blocks), BLOCK):
+        block = blocks[at:]
+        alive = lanes.p_positive(column_of(block, GAP), column_of(block, GAP_VARIANCE))
+        lanes.store(block, SURVIVES * LANES, alive)
+        survives = survives + column_of(block, COLUMN.share) * alive
+    return float(lanes.total(survives))
 
 
 @hot_kernel
-def _positive(mean: float, variance: float, reach: float) -> float:
-    """P(a normal > 0), taken as certain either way beyond sqrt(reach) standard deviations."""
-    if mean * mean >= reach * variance:
-        return 1.0 if mean > 0.0 else 0.0
-    return normal_cdf(mean / math.sqrt(variance))
+def column_of(block: Floats, column: int) -> Lanes:
+    return lanes.load(block, column * LANES)
+
+
+@hot_kernel
+def gaps_at(block: Floats, exponent: float) -> tuple[Lanes, Lanes, Lanes]:
+    """At a later age: how far the curves have risen, the gaps, and their variances bar wander."""
+    rise = curves_of(exponent * column_of(block, RATIO)) - column_of(block, COLUMN.curve)
+    growth = 2.0 * column_of(block, COLUMN.covariance)
+    growth = growth + rise * column_of(block, COLUMN.amplitude_variance)
+    gap = column_of(block, GAP) - rise * column_of(block, COLUMN.amplitude)
+    return rise, gap, column_of(block, GAP_VARIANCE) + rise * growth
 
 
 @inner_kernel
-def _fails_within(
-    horizon: float, state: Floats, prior: Floats, rows: Floats, reach: float, curves: Floats
-) -> float:
+def _fails_within(horizon: float, state: Floats, prior: Floats, blocks: Floats) -> float:
     exponent = layout.first_exponent(prior, state[STATE.age] + horizon)
-    wander = prior[PRIOR.wander] * horizon
-    for node in range(len(curves)):
-        curves[node] = -1.0
-    total = 0.0
-    for row in range(len(rows)):
-        node = int(rows[row, COLUMN.node])
-        if curves[node] < 0.0:
-            curves[node] = curve_of(exponent * layout.exponent_ratio(prior, node))
-        rise = curves[node] - rows[row, COLUMN.curve]
-        variance = rows[row, _GAP_VARIANCE] + wander * rows[row, COLUMN.wander]
-        covariance = rows[row, COLUMN.covariance]
-        variance += rise * (2.0 * covariance + rise * rows[row, COLUMN.amplitude_variance])
-        survives = _positive(rows[row, _GAP] - rise * rows[row, COLUMN.amplitude], variance, reach)
-        total += rows[row, COLUMN.share] * max(rows[row, _SURVIVES] - survives, 0.0)
-    return total
+    wander, total = prior[PRIOR.wander] * horizon, lanes.spread(0.0)
+    for at in range(0, len(blocks), BLOCK):
+        block = blocks[at:]
+        _, gap, variance = gaps_at(block, exponent)
+        survives = lanes.p_positive(gap, variance + wander * column_of(block, COLUMN.wander))
+        fails = lanes.maximum(column_of(block, SURVIVES) - survives, 0.0)
+        total = total + column_of(block, COLUMN.share) * fails
+    return float(lanes.total(total))
 
 
 @inner_kernel
-def _typical_rul(state: Floats, prior: Floats, rows: Floats) -> float:
+def typical_rul(state: Floats, prior: Floats, blocks: Floats) -> float:
     """When the likeliest surviving component gets to its threshold, roughly."""
-    row = rows[0]
-    for other in range(1, len(rows)):
-        if rows[other, COLUMN.share] * rows[other, _SURVIVES] > row[COLUMN.share] * row[_SURVIVES]:
-            row = rows[other]
-    gap = max(row[_GAP], 0.5 * math.sqrt(row[_GAP_VARIANCE]))
+    best, most = 0, 0.0
+    for start in range(0, len(blocks), BLOCK):
+        for at in range(start, start + LANES):
+            weight = blocks[at + COLUMN.share * LANES] * blocks[at + SURVIVES * LANES]
+            best, most = (at, weight) if weight > most else (best, most)
+    row = blocks[best::LANES]
+    gap = max(row[GAP], 0.5 * math.sqrt(row[GAP_VARIANCE]))
     amplitude = max(row[COLUMN.amplitude], math.sqrt(row[COLUMN.amplitude_variance]), 1e-6 * gap)
-    ratio = layout.exponent_ratio(prior, int(row[COLUMN.node]))
-    exponent = math.log1p(row[COLUMN.curve] + gap / amplitude) / ratio
+    exponent = math.log1p(row[COLUMN.curve] + gap / amplitude) / row[RATIO]
     age = (exponent / layout.first_exponent(prior, 1.0)) ** (1.0 / prior[PRIOR.shape])
     return float(max(age - state[STATE.age], 1e-6 * age))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamprog.arrays import Floats, Ints, fields
-from streamprog.compiled import inner_kernel, kernel, lean_kernel
+from streamprog.compiled import hot_kernel, inner_kernel, kernel
+from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout, regression
 from streamprog.models.families.unit_curve.layout import MODE, PRIOR, ROW, STATE
-from streamprog.models.families.unit_curve.population import Population
-from streamprog.models.families.unit_curve.regression import WORK_COLUMNS, WORK_ROWS, Index
-from streamprog.models.families.unit_curve.state import curve_of
+from streamprog.models.families.unit_curve.population import MAX_EXPONENT, Population
+from streamprog.models.families.unit_curve.regression import Index
+from streamprog.models.lanes import LANES, Lanes
 
 COLUMN = fields("mode", "node", "share", "curve", *Index._fields)
 """The columns of a component's row."""
@@ -27,49 +28,100 @@ _CHUNK_COMPONENTS = 60_000
 def components_of(state: Floats, prior: Floats, depth: float) -> tuple[Floats, float]:
     """The components, one a row, and the log likelihood."""
     rows = np.empty((int(prior[PRIOR.modes] * prior[PRIOR.nodes]), COLUMN.end))
-    count, top = _search(state, prior, depth, np.empty((WORK_ROWS, WORK_COLUMNS)), rows)
-    kept, total = 0, 0.0
-    for row in range(count):
-        if rows[row, COLUMN.share] >= top - depth:
+    blocks = np.empty((int(prior[PRIOR.nodes]) // LANES + 1, COLUMN.end * LANES))
+    count, top = _search(state, prior, depth, regression.new_work(), blocks, rows)
+    return rows[: _weigh(rows[:count], top - depth, top, blocks[0])], top + math.log(blocks[0, 0])
+
+
+@hot_kernel
+def curves_of(exponents: Lanes) -> Lanes:
+    return lanes.exp_less(lanes.minimum(exponents, MAX_EXPONENT), 1.0)
+
+
+@inner_kernel
+def _weigh(rows: Floats, floor: float, top: float, total: Floats) -> int:
+    """Keep the rows from `floor` up, with shares for log weights, and write the weights' total."""
+    kept, total[0] = 0, 0.0
+    for row in range(len(rows)):
+        if rows[row, COLUMN.share] >= floor:
             rows[row, COLUMN.share] = math.exp(rows[row, COLUMN.share] - top)
-            total += rows[row, COLUMN.share]
-            for column in range(COLUMN.end):
+            total[0] += rows[row, COLUMN.share]
+            for column in range(COLUMN.end if kept < row else 0):
                 rows[kept, column] = rows[row, column]
             kept += 1
     for row in range(kept):
-        rows[row, COLUMN.share] /= total
-    return rows[:kept], top + math.log(total)
+        rows[row, COLUMN.share] /= total[0]
+    return kept
 
 
 @inner_kernel
 def _search(
-    state: Floats, prior: Floats, depth: float, work: Floats, rows: Floats
+    state: Floats, prior: Floats, depth: float, work: Floats, blocks: Floats, rows: Floats
 ) -> tuple[int, float]:
     """Visit each mode's nodes outwards from a likely one, until weights are tiny and falling."""
     count, top, exponent = 0, -math.inf, layout.first_exponent(prior, state[STATE.age])
+    for block in range(len(blocks)):
+        blocks[block, COLUMN.mode] = -1.0
     for number in range(int(prior[PRIOR.modes])):
-        mode = prior[layout.mode_start(prior, number) :]
-        start, own = int(mode[MODE.central_node]), int(state[STATE.best_node])
-        first = regression.log_weight(state, prior, mode, start, work)
-        if regression.log_weight(state, prior, mode, own, work) > first:
-            start = own
+        unit = (state, prior, number, exponent, work, blocks)
+        start = int(prior[layout.mode_start(prior, number) + MODE.central_node])
+        own = int(state[STATE.best_node])
+        at_own = _weight_of(own, top - depth, unit)
+        first = _weight_of(start, max(top, at_own) - depth, unit)
+        start = own if at_own > first else start
         for step in (1, -1):
             node, last = (start, -math.inf) if step == 1 else (start - 1, first)
             while 0 <= node < prior[PRIOR.nodes]:
-                weight = regression.log_weight(state, prior, mode, node, work)
+                weight = _weight_of(node, top - depth, unit)
                 first = weight if node == start else first
                 if weight >= top - depth:
-                    top, row = max(top, weight), rows[count]
-                    row[COLUMN.mode], row[COLUMN.node], row[COLUMN.share] = number, node, weight
-                    row[COLUMN.curve] = curve_of(exponent * layout.exponent_ratio(prior, node))
-                    index = regression.index_now(state, prior, mode, node, row[COLUMN.curve], work)
-                    for column, value in enumerate(index):
-                        row[COLUMN.level + column] = value
+                    top, row, found = max(top, weight), rows[count], blocks[node // LANES]
+                    row[COLUMN.mode], row[COLUMN.node] = number, node
+                    for column in range(COLUMN.share, COLUMN.end):
+                        row[column] = found[column * LANES + node % LANES]
                     count += 1
                 elif weight < last:
                     break
                 node, last = node + step, weight
     return count, top
+
+
+@hot_kernel
+def _weight_of(
+    node: int, floor: float, unit: tuple[Floats, Floats, int, float, Floats, Floats]
+) -> float:
+    """A node's log weight. Its block is worked out when the search first comes to it."""
+    state, prior, number, exponent, work, blocks = unit
+    found = blocks[node // LANES]
+    if found[COLUMN.mode] != number:
+        found[COLUMN.mode] = number
+        mode = prior[layout.mode_start(prior, number) :]
+        _fill_block(state, prior, mode, node - node % LANES, exponent, floor, work, found)
+    return float(found[COLUMN.share * LANES + node % LANES])
+
+
+@inner_kernel
+def _fill_block(
+    state: Floats,
+    prior: Floats,
+    mode: Floats,
+    first: int,
+    exponent: float,
+    floor: float,
+    work: Floats,
+    found: Floats,
+) -> None:
+    """Lanes for each column; only the log weights, if all are well under `floor`."""
+    block = regression.block_at(state, prior, first, work)
+    weights = regression.log_weight(state, prior, mode, block, work)
+    lanes.store(found, COLUMN.share * LANES, weights)
+    if lanes.any_positive(weights - (floor - 1.0)):
+        ratios_at = PRIOR.noise + int(prior[PRIOR.channels]) + 1
+        curve = curves_of(exponent * regression.by_node(prior, ratios_at, prior, first, work))
+        lanes.store(found, COLUMN.curve * LANES, curve)
+        index = regression.index_now(state, prior, mode, block, curve, work)
+        for column in range(len(index)):
+            lanes.store(found, (COLUMN.level + column) * LANES, index[column])
 
 
 class Mixtures(NamedTuple):
@@ -141,21 +193,27 @@ class Moments(NamedTuple):
 def moments(mixture: Mixtures, constants: Floats) -> Moments:
     size = 2 * int(constants[1 + PRIOR.channels])
     out = np.empty((len(mixture.units), size + 2, size))
-    work = np.empty((WORK_ROWS, WORK_COLUMNS))
-    _write_each(mixture.states, constants, mixture.units, mixture.components, work, out)
+    flat = out.reshape(len(out), (size + 2) * size)
+    _write_each(mixture.states, constants, mixture.units, mixture.components, flat)
     return Moments(out[:, size], out[:, :size], out[:, size + 1, : size // 2])
 
 
-@lean_kernel
+@kernel
 def _write_each(
-    states: Floats, constants: Floats, units: Ints, components: Floats, work: Floats, out: Floats
+    states: Floats, constants: Floats, units: Ints, components: Floats, out: Floats
 ) -> None:
+    work, found, last = regression.new_work(), np.zeros(out.shape[1] * LANES), (-1, -1, -1)
     for row, unit in enumerate(units):
-        prior = constants[layout.prior_start(states[unit], constants) :]
-        mode = prior[layout.mode_start(prior, int(components[row, COLUMN.mode])) :]
-        node = int(components[row, COLUMN.node])
-        regression.log_weight(states[unit], prior, mode, node, work)
-        regression.write_moments(states[unit], prior, mode, node, work, out[row])
+        number, node = int(components[row, COLUMN.mode]), int(components[row, COLUMN.node])
+        if (unit, number, node // LANES) != last:
+            last = (unit, number, node // LANES)
+            prior = constants[layout.prior_start(states[unit], constants) :]
+            mode = prior[layout.mode_start(prior, number) :]
+            block = regression.block_at(states[unit], prior, node - node % LANES, work)
+            regression.log_weight(states[unit], prior, mode, block, work)
+            regression.write_moments(prior, mode, block, work, found)
+        for place in range(out.shape[1]):
+            out[row, place] = found[place * LANES + node % LANES]
 
 
 def levels_at(
