@@ -27,8 +27,13 @@ lint: .venv/.with-lint
 kafka: .venv/.with-test
 	$(BIN)/python -m tests.support.broker
 
-bench: .venv/.with-benchmark
+bench: .venv/.with-benchmark $(if $(filter large_fleet,$(NAME)),.tools/quix)
 	$(BIN)/python -m benchmarks $(or $(NAME),speed)
+
+# Quix Streams asks for an older confluent-kafka than we do.
+.tools/quix:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet quixstreams==3.28.1 || { rm -r $@; exit 1; }
 
 prometheus-rule:
 	cd deploy && { sed '/^spec:/q' kubernetes/prometheus-rule.yaml; sed 's/^./  &/' prometheus/rules.yml; } >rule.part

@@ -1,13 +1,12 @@
 """A worker's rate against a bare poll-and-parse loop, its latency, and its time to restore."""
 
-import gc
 import json
 import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from benchmarks.common import ROOT, data_folder, show
 from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.producer import Producer
 from streamprog.consumers.broker.reader import Reader
+from streamprog.consumers.worker.collector import spare_the_collector
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.evaluation.train_fleet import simulate_train_fleet
 from streamprog.formats.tables import read_table
@@ -38,12 +38,18 @@ Sample = tuple[float, float, int]
 """Wall seconds, CPU seconds of all threads, and messages done."""
 
 
-def main() -> None:
+@contextmanager
+def deployments() -> Iterator[Deploy]:
+    """On a broker of their own, with six partitions and one-second commits."""
     with ExitStack() as stack:
         address = os.environ.get("STREAMPROG_TEST_BROKER")
         address = address or stack.enter_context(running_broker()).address
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        deploy = partial(Deployment, folder, address, partitions=6, interval=1.0, client="")
+        yield partial(Deployment, folder, address, partitions=6, interval=1.0, client="")
+
+
+def main() -> None:
+    with deployments() as deploy:
         show("One worker, with one-second commits, catching up on a backlog", list(_rates(deploy)))
         metrics = {
             "reading to committed estimate at 1,000 a second, p99 (s)": _latency(deploy),
@@ -55,7 +61,7 @@ def main() -> None:
         )
 
 
-def _drifting(units: int, steps: int) -> pl.DataFrame:
+def drifting(units: int, steps: int) -> pl.DataFrame:
     times = np.repeat(np.arange(steps, dtype=float), units)
     noise = np.random.default_rng(0).normal(0, 0.2, len(times))
     names = np.tile([f"unit-{number}" for number in range(units)], steps)
@@ -63,8 +69,8 @@ def _drifting(units: int, steps: int) -> pl.DataFrame:
 
 
 def _cases() -> Iterator[tuple[str, object, str, pl.DataFrame]]:
-    yield "1,000 active units", MODEL, "", _drifting(ACTIVE_UNITS, int(2000 * SCALE))
-    yield "every reading another unit", MODEL, "", _drifting(2 * MANY_UNITS, 1)
+    yield "1,000 active units", MODEL, "", drifting(ACTIVE_UNITS, int(2000 * SCALE))
+    yield "every reading another unit", MODEL, "", drifting(2 * MANY_UNITS, 1)
     history = simulate_train_fleet().in_order
     model = streamprog.fit(history, spec=ROOT / "models" / "train-bearing.toml")
     trains = simulate_train_fleet(trains=125, days=max(int(30 * SCALE), 2), seed=1).in_order
@@ -80,9 +86,9 @@ def _rates(deploy: Deploy) -> Iterator[dict[str, object]]:
     for index, (name, model, settings, readings) in enumerate(_cases()):
         with deploy(model, settings) as deployment:
             deployment.publish(readings)
-            gc.freeze()  # As `streamprog run` does.
-            bare, bare_cpu = _rate(_bare_loop(deployment, len(readings)))
-            worker, worker_cpu = _rate(_worker(deployment, len(readings)))
+            spare_the_collector()  # As `streamprog run` does.
+            bare, bare_cpu = rate(bare_loop(deployment, len(readings)))
+            worker, worker_cpu = rate(worker_samples(deployment, len(readings)))
         yield {
             "case": name,
             "worker, messages/s": worker,
@@ -97,12 +103,12 @@ def _sample(done: int) -> Sample:
     return time.perf_counter(), time.process_time(), done
 
 
-def _rate(samples: list[Sample]) -> tuple[float, float]:
+def rate(samples: list[Sample]) -> tuple[float, float]:
     wall, cpu, done = np.subtract(samples[-1], samples[0])
     return done / wall, done / cpu
 
 
-def _bare_loop(deployment: Deployment, count: int) -> list[Sample]:
+def bare_loop(deployment: Deployment, count: int) -> list[Sample]:
     """With the worker's own fetch settings, and no group to keep up."""
     options = {"auto_offset_reset": "earliest", "isolation_level": "read_committed"}
     with deployment.open(KafkaConsumer, **options) as consumer:
@@ -115,7 +121,7 @@ def _bare_loop(deployment: Deployment, count: int) -> list[Sample]:
     return samples
 
 
-def _worker(deployment: Deployment, count: int) -> list[Sample]:
+def worker_samples(deployment: Deployment, count: int) -> list[Sample]:
     """From one commit to another, leaving out the first, which warms up."""
     samples: list[Sample] = []
     offsets: dict[int, int] = {}
@@ -171,10 +177,10 @@ def _latency(deploy: Deploy) -> float:
 def _restore(deploy: Deploy) -> dict[str, float]:
     with deploy(MODEL) as deployment:
         first = deployment.spawn().wait_until_ready()
-        deployment.publish(_drifting(1, 2))
+        deployment.publish(drifting(1, 2))
         deployment.settle()
         metrics = {"a worker with one unit (MB)": first.resident_megabytes()}
-        deployment.publish(_drifting(MANY_UNITS, 2))
+        deployment.publish(drifting(MANY_UNITS, 2))
         deployment.settle()
         metrics[f"with {MANY_UNITS:,} units (MB)"] = first.resident_megabytes()
         first.end()

@@ -73,7 +73,7 @@ def _learning(name: str, faster: float) -> dict[str, object]:
     return {"fleet": name, **pl.DataFrame(figures).mean().row(0, named=True)}
 
 
-def _readings(units: int, steps: int) -> pl.DataFrame:
+def wearing_readings(units: int, steps: int) -> pl.DataFrame:
     generator = np.random.default_rng(0)
     rises = generator.normal(generator.normal(DRIFT, DRIFT_SD, units), DIFFUSION_SD, (steps, units))
     return pl.DataFrame(
@@ -102,14 +102,14 @@ def _mean_time(work: Callable[[], object], repeats: int) -> float:
 @contextmanager
 def _in_memory(units: int) -> Iterator[Callable[[], object]]:
     fleet, options = Fleet(STALE), RefitOptions()
-    fleet.apply(_readings(units, 20))
+    fleet.apply(wearing_readings(units, 20))
     yield lambda: quick_refit(STALE, Lives.gather(STALE, [fleet.export()], {}, []), options)
 
 
 @contextmanager
 def _job(deploy: Deploy, units: int) -> Iterator[Callable[[], object]]:
     with deploy("[refit]\npromote = false") as deployment:
-        deployment.publish(_readings(units, 4))
+        deployment.publish(wearing_readings(units, 4))
         worker = deployment.start(RefitHooks)
         deployment.settle()
         worker.stop()
@@ -120,7 +120,7 @@ def _job(deploy: Deploy, units: int) -> Iterator[Callable[[], object]]:
 def _swaps(deploy: Deploy) -> Iterator[dict[str, object]]:
     """Medians, because the machine's own speed can change by more than a swap costs."""
     with deploy() as source:
-        source.publish(_readings(1000, BACKLOG // 1000))
+        source.publish(wearing_readings(1000, BACKLOG // 1000))
     deploy = partial(deploy, '[archive]\npath = "archive"', topic=source.topics.readings)
     for name, changes in (("new prior", {}), ("rebuilt states", {"sigma2_eps": 0.01})):
         model = STALE.replace(parameters=wear_model(**changes).parameters)

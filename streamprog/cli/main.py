@@ -8,13 +8,13 @@ from importlib import import_module
 import typer
 
 from streamprog import __version__
-from streamprog.cli.console import note
+from streamprog.cli.console import note, show_compiling
 from streamprog.errors import InputError, StreamprogWarning
 
 COMMANDS = (
     "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan", "check",
     "publish", "run", "refit", "models", "serve", "event", "import", "rebuild", "explain",
-    "withdraw", "forget",
+    "withdraw", "forget", "compile",
 )  # fmt: skip
 """Each has a module whose `command` is a function, or a Typer of subcommands."""
 
@@ -23,7 +23,7 @@ def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in COMMANDS:
-        module = import_module(f"streamprog.cli.{'import_' if name == 'import' else name}")
+        module = import_module(f"streamprog.cli.{name}{'_' * (name in ('import', 'compile'))}")
         if isinstance(module.command, typer.Typer):
             app.add_typer(module.command, name=name)
         else:
@@ -48,6 +48,7 @@ def _root(
 def main() -> None:
     warnings.simplefilter("default", StreamprogWarning)
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+    show_compiling()
     try:
         build_app()(prog_name="streamprog")
     except BrokenPipeError:

@@ -21,11 +21,11 @@ def command(
     ] = False,
 ) -> None:
     """Run a Kafka worker. Start more of them to spread the fleet."""
-    import gc
     import logging
 
     from streamprog.consumers.logs import json_logs
     from streamprog.consumers.stopping import on_stop_signal
+    from streamprog.consumers.worker.collector import spare_the_collector
     from streamprog.consumers.worker.refit_hooks import RefitHooks
     from streamprog.consumers.worker.worker import Worker
     from streamprog.errors import InputError
@@ -36,8 +36,7 @@ def command(
         http = settings.http.model_copy(update={"port": port})
         settings = settings.model_copy(update={"http": http})
     worker = Worker(settings, RefitHooks(settings), accept_gap=accept_gap)
-    # Otherwise each full garbage collection walks the libraries' objects, several times a second.
-    gc.freeze()
+    spare_the_collector()
     log = logging.getLogger(__name__)
     with json_logs(verbose=verbose), on_stop_signal(worker.stop):
         try:

@@ -105,13 +105,13 @@ class _Running:
         """Summed over the series that have these labels."""
         return sum(s.value for s in self.samples(name) if labels.items() <= s.labels.items())
 
-    def wait_until_ready(self):
+    def wait_until_ready(self, seconds=DEADLINE_SECONDS):
         def is_ready():
             self.check()
             with suppress(ConnectionError, urllib.error.URLError):  # The next check says why.
                 return self.get("/readyz")[0] == 200
 
-        wait_for(is_ready, "a worker to be ready")
+        wait_for(is_ready, "a worker to be ready", seconds)
         return self
 
 
@@ -295,7 +295,7 @@ class Deployment(ExitStack):
         found = wait_for(lambda: self.ask_again(lambda a: a.list_group_offsets(group)), "offsets")
         return {place.partition: entry.offset for place, entry in found[group].items()}
 
-    def settle(self):
+    def settle(self, seconds=DEADLINE_SECONDS):
         """Wait until all that has been sent is committed, and visible to readers."""
         topic = self.topics.readings
         ends = self.cluster.end_offsets(topic, range(self.cluster.layout(topic).partitions))
@@ -305,7 +305,7 @@ class Deployment(ExitStack):
             offsets = self.committed_offsets()
             return all(offsets.get(number, -1) >= end for number, end in ends.items())
 
-        wait_for(caught_up, "the workers to catch up")
+        wait_for(caught_up, "the workers to catch up", seconds)
 
     def records(self, topic):
         with Reader(self.cluster) as reader:

@@ -189,10 +189,15 @@ class Partition:
         return Outgoing(records + unchanged, [], nothing, [], Counter())
 
     def _of_state(self, keyed: Keyed) -> list[Record]:
-        return [Record(self._topics.state, key, value, self.number) for key, value in keyed]
+        return self._records_of(self._topics.state, keyed)
 
     def _write(self, topic: str, key: bytes, value: bytes | None) -> None:
         self._records.append(Record(topic, key, value, self.number))
+
+    def _records_of(self, topic: str, keyed: Iterable[tuple[bytes, bytes | None]]) -> list[Record]:
+        # Record's own constructor is Python, and takes three times as long.
+        make, number = tuple.__new__, self.number
+        return [make(Record, (topic, key, value, number, None)) for key, value in keyed]
 
     def _announce(self, unit: str, value: bytes | None) -> None:
         """Say on the units topic that this partition has the unit, or with None no longer has."""
@@ -251,8 +256,8 @@ class Partition:
         estimates = self.fleet.estimates(units=units, details=True)
         present = estimates["unit"].to_list()
         values = records.write_estimates(estimates, self.fleet.name, self.fleet.labels)
-        for unit, value in zip(present, values, strict=True):
-            self._write(self._topics.estimates, unit.encode(), value)
+        keyed = zip(map(str.encode, present), values, strict=True)
+        self._records += self._records_of(self._topics.estimates, keyed)
         gone = sorted({*units} - {*present}) if len(present) < len(units) else []
         for unit in gone:
             self._write(self._topics.estimates, unit.encode(), None)

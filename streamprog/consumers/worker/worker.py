@@ -4,15 +4,13 @@ import logging
 import time
 from contextlib import ExitStack, closing
 
-import polars as pl
-
 from streamprog.consumers.broker.cluster import Cluster
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.stopping import showing_failure
 from streamprog.consumers.worker.commit_policy import CommitPolicy
 from streamprog.consumers.worker.refit_hooks import RefitHooks
 from streamprog.consumers.worker.session import Context, Session
-from streamprog.engine.fleet import Fleet
+from streamprog.engine.warm_up import warm_up
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.encodings.registry import RegistryDown
 from streamprog.serving.server import Server
@@ -72,7 +70,8 @@ class Worker:
                 log.warning(
                     "a source's events often come late. An [archive] would put them in place."
                 )
-            _warm_up(context.config.make_fleet(context.hooks.file_model))
+            # Before joining the group, which might evict a worker for the delay.
+            warm_up(context.config.make_fleet(context.hooks.file_model))
             while not context.stopping.wait(wait):
                 began = context.last_loop_at = time.monotonic()
                 try:
@@ -95,10 +94,3 @@ class Worker:
             self._metrics.set("broker_up", 1)
             self._context.view.notice = None
             session.run()
-
-
-def _warm_up(fleet: Fleet) -> None:
-    """Compile the kernels before joining the group, which might evict a worker for the delay."""
-    values = {name: [1.0, 1.0] for name in fleet.model.inputs}
-    fleet.apply(pl.DataFrame({"unit": ["a", "a"], "time": [0.0, 1.0], **values}))
-    fleet.estimates()

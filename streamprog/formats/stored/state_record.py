@@ -24,6 +24,7 @@ STATE_FORMAT = 1
 _HEADER = struct.Struct("<H6sHIII")
 """Format, structure, and the bytes of the name, the floats, the rules' names and the extras."""
 _CHECKSUM = struct.Struct("<I")
+_ENCODER = json.JSONEncoder(separators=(",", ":"))
 _DAMAGED = "a unit's state is damaged. Restore it from a copy, or rebuild it from its history."
 
 
@@ -38,13 +39,14 @@ class _Parts(NamedTuple):
 def encode_states(states: UnitStates) -> list[bytes]:
     structure, rules = bytes.fromhex(states.structure), _json(states.rules)
     alerts = states.alerts.reshape(len(states), len(states.rules) * ALERT.end)
-    records = []
-    for unit, row, extra in zip(
-        states.units, np.hstack([states.rows, alerts], dtype="<f8"), states.extras, strict=True
-    ):
-        parts = (unit.encode(), row.tobytes(), rules, _json(extra))
-        body = b"".join((_HEADER.pack(STATE_FORMAT, structure, *map(len, parts)), *parts))
-        records.append(body + _CHECKSUM.pack(zlib.crc32(body)))
+    floats = np.hstack([states.rows, alerts], dtype="<f8")
+    size, text = floats.shape[1] * floats.itemsize, floats.tobytes()
+    header, checksum, records = _HEADER.pack, _CHECKSUM.pack, []
+    for at, unit, extra in zip(range(0, len(text), size), states.units, states.extras, strict=True):
+        name, rest = unit.encode(), _json(extra) if extra else b""
+        head = header(STATE_FORMAT, structure, len(name), size, len(rules), len(rest))
+        body = b"".join((head, name, text[at : at + size], rules, rest))
+        records.append(body + checksum(zlib.crc32(body)))
     return records
 
 
@@ -98,4 +100,4 @@ def _rules(names: bytes) -> tuple[str, ...]:
 
 
 def _json(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":")).encode() if value else b""
+    return _ENCODER.encode(value).encode() if value else b""
