@@ -160,10 +160,10 @@ _EXPM1_SERIES = np.array([1.0 / math.factorial(power) for power in range(1, 13)]
 _FARTHEST_SCORE = 10.0
 
 
-def _tail_series() -> Floats:
+def _tail_series() -> Any:
     """The normal tail over its density's shape, against (2.5 - score) / (2.5 + score / 2)."""
 
-    def ratio(places: Floats) -> list[float]:
+    def ratio(places: Floats) -> Any:
         scores = 2.5 * (1.0 - places) / (1.0 + 0.5 * places)
         return [0.5 * math.erfc(z * math.sqrt(0.5)) * math.exp(0.5 * z * z) for z in scores]
 

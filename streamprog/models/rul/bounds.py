@@ -108,8 +108,8 @@ def _log_quantile(
         if not _enclose(work, constants, centre * math.exp(6.0 * width)):
             return -math.inf
         share *= work[WORK.least] - _CDF_SLACK
-    for attempt in range(5):
-        step = (0.4 if latest else -0.4) * (1 << attempt)
+    for attempt in range(1, 8):
+        step = (0.25 if latest else -0.25) * attempt * math.sqrt(attempt)
         horizon = centre * math.exp(width * (score + step))
         if _enclose(work, constants, horizon):
             excess = work[WORK.least] - share if latest else share - work[WORK.most]
