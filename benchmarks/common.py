@@ -20,13 +20,15 @@ def data_folder() -> Path:
     return folder.resolve()
 
 
-def best_of(function: Callable[[], object], repeats: int = 3) -> float:
+def best_of(
+    function: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The shortest of several runs, in seconds: other load on the machine only ever adds time."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         function()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return min(seconds)
 
 

@@ -1,6 +1,8 @@
 """The peers on the common job. Each function gives seconds for one reading or one unit."""
 
 import warnings
+from collections.abc import Callable
+from time import perf_counter
 
 import numpy as np
 from progpy import LinearModel
@@ -19,7 +21,7 @@ class _Drift(LinearModel):
     F, G = np.array([[-1.0 / THRESHOLD, 0.0]]), np.array([[1.0]])
 
 
-def river_update() -> float:
+def river_update(clock: Callable[[], float] = perf_counter) -> float:
     paths = levels(100).T.tolist()
 
     def run() -> None:
@@ -28,7 +30,7 @@ def river_update() -> float:
             for time, level in enumerate(path, start=1):
                 model.learn_one({"one": 1.0, "time": time}, level)
 
-    return best_of(run, 5) / np.size(paths)
+    return best_of(run, 5, clock) / np.size(paths)
 
 
 def progpy_update() -> float:

@@ -202,7 +202,9 @@ class Alerting:
                     limit=rule.limit,
                     status=STATUSES[unit_estimates.status[index]],
                     channel=channels[index],
-                    reading=_present(model.inputs, map(_known, row[HEADER.end :])),
+                    reading=_present(
+                        model.inputs, map(_known, row[HEADER.end :][: len(model.inputs)].tolist())
+                    ),
                     reason=ending if ended else _reason(rule, bool(firing), value, horizon),
                     model=model.version,
                     fleet=self.fleet,
