@@ -18,8 +18,9 @@ def command(
     from streamprog.fitting.ahead_of_time import compile_all, compile_for
     from streamprog.formats.stored.model_file import load
 
+    loaded = [load(path) for path in models or ()]
     show_compiling(always=True)
-    for model in [load(path) for path in models or ()]:
+    for model in loaded:
         compile_for(model)
     if not models:
         compile_all()

@@ -24,7 +24,7 @@ _RARE_ONSET = {"rise": 5.0, "age": {"constant": 1e-3, "scale": 1e3, "shape": 2.0
 
 def compile_for(model: Model) -> None:
     """All that a worker, a replay or a unit's page uses with this model."""
-    fleet = Fleet(model, _RULES)
+    fleet = Fleet(model.replace(running_when=None), _RULES)
     with warnings.catch_warnings(action="ignore"):
         warm_up(fleet)
         for time in range(3):
@@ -42,7 +42,7 @@ def compile_all() -> None:
     readings = _readings()
     with warnings.catch_warnings(action="ignore"):
         for choices in _choices():
-            model = fit(readings, **{"signals": ["x"], "threshold": _THRESHOLD} | choices)
+            model = fit(readings, spec={"signals": ["x"], "threshold": _THRESHOLD} | choices)
             fleet = Fleet(model)
             fleet.apply(readings)
             refit_family(model.family, model.family_states(fleet.export()))

@@ -83,7 +83,6 @@ def test_the_screen_changes_no_verdict(name):
         model = example.model.replace(typical_life=life, **keys)
         # One rule at a time, since a rule near its limit sends them all to the table.
         shares += [share_settled(model, [rule], readings) for rule in rules_for(life)]
-    print(name, np.round(shares, 2))
     assert (shares[0] > 0.3) if has_bounds else not any(shares)
 
 
