@@ -43,7 +43,9 @@ def counting_of(values: pl.Series, *, is_named_date: bool) -> str | None:
         is_set = values >= UNSET_DATES[1] * per_second
         low, high = _usual_range(values.filter(is_set) / per_second)
         # A count that runs from 0 into the billions is no date.
-        is_apart = is_set.sum() >= 0.98 * len(values) or high - low < low / 5
+        # Nor is a usage clock with a few stray times.
+        share = is_set.sum() / len(values)
+        is_apart = share >= 0.98 or (share >= 0.25 and high - low < low / 5)
         if _FROM_1990_TO_2100[0] <= low and high <= _FROM_1990_TO_2100[1] and is_apart:
             return name
     low, high = _usual_range(values)
