@@ -17,9 +17,11 @@ MINUTES_A_DAY = 1440
 def main() -> None:
     xjtu, femto = (readings(name, "rms_h", "rms_v") for name in ("xjtu", "femto"))
     compare("XJTU-SY", xjtu, {"whole life": "1.10; 83-95 %", "last fifth": "1.00; 83-95 %"})
-    compare("FEMTO-ST", femto, {"whole life": "<= age alone", "last fifth": "< age alone"})
-    compare("XJTU-SY, every third reading", sparser(xjtu, 3))
-    compare("FEMTO-ST, every sixth reading", sparser(femto, 6))
+    compare("FEMTO-ST", femto, {"whole life": "<= age alone", "last fifth": "1.30"})
+    compare("XJTU-SY, family alone", xjtu, forest=False)
+    compare("FEMTO-ST, family alone", femto, forest=False)
+    compare("XJTU-SY, family alone, every third reading", sparser(xjtu, 3), forest=False)
+    compare("FEMTO-ST, family alone, every sixth reading", sparser(femto, 6), forest=False)
     ims_onsets(readings("ims", "rms"))
 
 
@@ -33,9 +35,11 @@ def sparser(table: pl.DataFrame, every: int) -> pl.DataFrame:
     return table.filter((pl.int_range(pl.len()).reverse() % every == 0).over("unit"))
 
 
-def compare(title: str, table: pl.DataFrame, targets: dict[str, str] | None = None) -> None:
+def compare(
+    title: str, table: pl.DataFrame, targets: dict[str, str] | None = None, **choices: bool
+) -> None:
     interval = table.select(pl.col("time").diff().over("unit").median()).item()
-    folds = [left_out(table, unit) for unit in table["unit"].unique(maintain_order=True)]
+    folds = [left_out(table, unit, **choices) for unit in table["unit"].unique(maintain_order=True)]
     rows = []
     for part, start in PARTS.items():
         ours, alone = (
@@ -56,10 +60,10 @@ def compare(title: str, table: pl.DataFrame, targets: dict[str, str] | None = No
     show(f"{title}: {len(folds)} bearings, with 95 % bootstrap intervals", rows)
 
 
-def left_out(table: pl.DataFrame, unit: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+def left_out(table: pl.DataFrame, unit: str, **choices: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
     """What the spec, and age alone, predict at every reading of a bearing that neither has seen."""
     others, own = table.filter(pl.col("unit") != unit), table.filter(pl.col("unit") == unit)
-    model = streamprog.fit(others, spec=SPEC)
+    model = streamprog.fit(others, spec=SPEC, **choices)
     estimates = streamprog.replay(own, model=model).estimates.select("time", *QUANTILES)
     ours = own.select("time").join_asof(estimates, on="time")
     lives = others.group_by("unit").agg(pl.col("time").max())["time"].to_numpy()

@@ -9,14 +9,14 @@ import polars as pl
 from benchmarks import job, peers
 from benchmarks.common import best_of, on_one_core, show
 from streamprog import Fleet, Model
-from streamprog.models.registry import FAMILIES
+from streamprog.models.registry import AUTOMATIC
 
 _LIGHT = ("adaptive-drift", "gig-drift", "normal-gamma")
 _TARGETS = {True: (20, 3, 50, "400"), False: (3, 2, 10, "6,000")}
 
 
 def main() -> None:
-    models = {family: job.fitted(family) for family in FAMILIES}
+    models = {family: job.fitted(family) for family in AUTOMATIC}
     with on_one_core():
         theirs = (peers.river_update(), peers.progpy_update(), peers.surpyval_estimate())
         names = ("river learn_one, us", "ProgPy Kalman filter, us", "SurPyval predict_rul, us")

@@ -19,6 +19,7 @@ _HOMES = {
     "backtest": "evaluation.backtest",
     "features": "evaluation.features",
     "fit": "fitting.fit",
+    "guess": "fitting.guess",
     "load": "formats.stored.model_file",
     "replay": "consumers.replay.replay",
     "smooth": "evaluation.smoothing",

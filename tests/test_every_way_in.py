@@ -9,6 +9,7 @@ import pytest
 
 import streamprog
 from streamprog import Fleet, RulEstimator
+from tests.support.forests import with_forest
 from tests.support.refits import ARCHIVE, Refitted
 from tests.support.trains import bare_avro
 from tests.support.untidy import MODEL, as_row, untidy_fleet
@@ -58,6 +59,8 @@ def write_table(path, messages, clock):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_lists_files_tables_updates_and_river_agree(config, clock, seed):
+    model = with_forest(MODEL) if seed else MODEL
+    model.save(config.with_name("model.json"))
     messages = untidy_fleet(40, seed, clock)
     fleet = replayed(messages, config)
     expected, lines = of(fleet), config.with_name("messages.jsonl.gz")
@@ -67,7 +70,7 @@ def test_lists_files_tables_updates_and_river_agree(config, clock, seed):
         assert of(other) == expected
         assert other.firing().sort("unit", "rule").equals(fleet.firing().sort("unit", "rule"))
 
-    updated, estimator = Fleet(MODEL), RulEstimator(MODEL)
+    updated, estimator = Fleet(model), RulEstimator(model)
     for row in map(as_row, messages):
         updated.update(row["unit"], row["time"], row, row.get("timestamp"))
         estimator.learn_one(row)
@@ -105,7 +108,7 @@ def test_a_worker_and_a_rebuild_from_its_archive_agree_with_a_replay(broker, tmp
         for start in range(0, len(messages), 300):
             deployment.send(*messages[start : start + 300])
             deployment.settle()
-        noisier = MODEL.replace(parameters=MODEL.parameters | {"sigma2_eps": 0.01})
+        noisier = with_forest(MODEL).replace(parameters=MODEL.parameters | {"sigma2_eps": 0.01})
         noisier.save(tmp_path / "noisier.json")
         for model in (MODEL, noisier):
             if model is noisier:

@@ -29,6 +29,7 @@ _FLAGS: Flags = {
     "time_scale": (str, "--time-scale SHAPE", "linear, exp, power, or auto (the default)."),
     "run_to_failure": (bool, "--run-to-failure/--no-run-to-failure", "Every life ends in failure."),
     "onset": (bool, "--onset/--no-onset", "Units are healthy before they degrade."),
+    "forest": (bool, "--forest/--no-forest", "Blend a forest in. Default: if auto finds a gain."),
     "start_level": (float, "--start-level LEVEL", "The known level of a unit at age 0."),
     "origin": (str, "--origin WHEN", "Age counts from: zero, first-reading or unknown."),
     "time_unit": (str, "--time-unit UNIT", "The unit of RUL when times are dates."),

@@ -12,7 +12,7 @@ from streamprog.cli.console import note, show_compiling
 from streamprog.errors import InputError, StreamprogWarning
 
 COMMANDS = (
-    "demo", "init", "inspect", "features", "fit", "backtest", "replay", "plan", "check",
+    "demo", "init", "inspect", "features", "fit", "guess", "backtest", "replay", "plan", "check",
     "publish", "run", "refit", "models", "serve", "event", "import", "rebuild", "explain",
     "withdraw", "forget", "compile",
 )  # fmt: skip

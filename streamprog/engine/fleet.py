@@ -1,6 +1,5 @@
 """A fleet of units under one model."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -23,7 +22,6 @@ from streamprog.engine.loop.batch import (
     batch_of_frame,
 )
 from streamprog.engine.loop.loop import latch_failures
-from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model import Model
 from streamprog.engine.model_swap import carry_failures, check_gate_can_change, why_not_adoptable
 from streamprog.engine.one_reading import OneReading
@@ -351,16 +349,13 @@ class Fleet:
 
     def _use_model(self, model: Model) -> None:
         """Changes nothing unless the model suits the options and the rules."""
-        options, family, fitted = self.options, model.family, model.document.age_range
+        options = self.options
         preprocessor = model.preprocessor_with(
             origin=options.origin, running_when=options.running_when
         )
         horizon = options.horizon or model.horizon
         alerting = Alerting(self.rules, horizon, self.name)
-        update, crossed, _, service = family.kernels
-        steps = family.context.service.steps if family.context.service else ()
-        sink = Sink(update, crossed, service, family.constants, model.initial_states, steps)
-        loop = UpdateLoop(preprocessor, sink, fitted[1] if fitted else math.inf)
+        loop = model.new_loop(preprocessor)
         one_reading = OneReading(model, loop, self._store, alerting, preprocessor.running_when)
         self.model, self.columns, self.horizon = model, preprocessor.columns, horizon
         self._preprocessor, self._alerting, self._loop = preprocessor, alerting, loop

@@ -15,14 +15,16 @@ from pydantic import ValidationError
 from streamprog.arrays import Floats
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.loop.row_layout import RowLayout
+from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model_document import ModelDocument
 from streamprog.engine.priors import UnitPriors
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.models.family import Family, FamilyContext
-from streamprog.models.registry import family_named
-from streamprog.models.rul.rul import Allowances, Rul, RulSummary, summarise
+from streamprog.models.forest.forest import Forest
+from streamprog.models.registry import LIFETIME, family_named
+from streamprog.models.rul.rul import Allowances, Blend, Rul, RulSummary, summarise
 from streamprog.validation import validated
 
 _PREPROCESSOR_KEYS = (
@@ -34,6 +36,7 @@ _PREPROCESSOR_KEYS = (
     "time_unit",
     "running_when",
     "attributes",
+    "forest",
 )
 CLOCK_DEPENDENCIES = ("origin", "running_when", "typical_life")
 """They shape only some units' states, and are no part of the digest that stored states bear."""
@@ -61,6 +64,7 @@ class Model:
         if effects and (unknown := {*effects.rate, *effects.onset} - {*names}):
             raise InputError(f'attribute_effects: "{min(unknown)}" is not among the "attributes".')
         self.priors = UnitPriors(self.family, self.layout, names, effects)
+        self.forest = self._forest()
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -92,7 +96,7 @@ class Model:
         return not np.array_equal(other.initial_states[1], self.initial_states[1], equal_nan=True)
 
     def _structure(self) -> dict[str, Any]:
-        preprocessor = self.preprocessor
+        preprocessor, forest = self.preprocessor, self.document.forest
         return _rounded(  # type: ignore[no-any-return]
             {
                 **_as_json(self.family.structure()),
@@ -105,6 +109,7 @@ class Model:
                 "start": self.document.start and self.document.start.model_dump(),
                 "time_unit": preprocessor.time_unit,
                 **({"attributes": preprocessor.attributes} if preprocessor.attributes else {}),
+                **({"forest": [forest.spans, forest.columns]} if forest else {}),
             }
         )
 
@@ -112,6 +117,14 @@ class Model:
         keys = {key: getattr(self.document, key) for key in _PREPROCESSOR_KEYS}
         keys.update((key, value) for key, value in overrides.items() if value is not None)
         return Preprocessor(self.document.signals, **keys)
+
+    def new_loop(self, preprocessor: Preprocessor | None = None) -> UpdateLoop:
+        """A loop that feeds the family, for one UnitStore."""
+        family, fitted = self.family, self.document.age_range
+        update, crossed, _, service = family.kernels
+        steps = family.context.service.steps if family.context.service else ()
+        sink = Sink(update, crossed, service, family.constants, self.initial_states, steps)
+        return UpdateLoop(preprocessor or self.preprocessor, sink, fitted[1] if fitted else np.inf)
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content."""
@@ -145,7 +158,8 @@ class Model:
         if covariate_mean is not None:
             family = family.with_covariate_mean(covariate_mean)
             self._check_covariate_effect()
-        return Rul(family, row[self.layout.family], self._allowances, lag)
+        blend = self._blend(row[None], slice(None)) if covariate_mean is None else None
+        return Rul(family, row[self.layout.family], self._allowances, lag, blend)
 
     def summarise(
         self, rows: Floats, lags: Floats, probabilities: Any, horizons: Any
@@ -160,7 +174,23 @@ class Model:
                 horizons,
                 widening=self._allowances,
                 lags=lags[places],
+                blend=self._blend(rows, places),
             ),
+        )
+
+    def _blend(self, rows: Floats, places: Any) -> Blend | None:
+        forest = self.forest
+        return (
+            Blend(forest.step, forest.constants, rows[places]) if forest and forest.trees else None
+        )
+
+    def _forest(self) -> Forest | None:
+        if self.document.forest is None:
+            return None
+        layout, names = self.layout, self.preprocessor.attributes
+        places = {name: place for place, name in enumerate(names, layout.kept_at)}
+        return Forest(
+            self.document.forest, layout.inputs, HEADER.fed_age, layout.features_at, places
         )
 
     @cached_property
@@ -205,6 +235,8 @@ class Model:
         if family_class.covariates != len(preprocessor.covariates):
             need = 'needs a "covariate"' if family_class.covariates else 'takes no "covariate"'
             raise InputError(f"{document.family} {need}.")
+        if document.family != LIFETIME and not document.signals:
+            raise InputError(f'{document.family} needs "signals". Only lifetime does without.')
         if document.threshold is None and not family_class.learns_threshold:
             raise InputError('"threshold" is missing: give the level at which a unit has failed.')
         if len(preprocessor.channels) > 1 and not family_class.multichannel:

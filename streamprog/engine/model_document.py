@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from streamprog.engine.loop.preprocessor import Direction
 from streamprog.models.attributes import AttributeEffects
+from streamprog.models.forest.document import ForestDocument
 from streamprog.models.service import ServiceDocument
 from streamprog.validation import Schema
 
@@ -37,6 +38,7 @@ class ModelDocument(Schema):
     attributes: tuple[Annotated[str, Field(min_length=1)], ...] | None = None
     attribute_effects: AttributeEffects | None = None
     service: ServiceDocument | None = None
+    forest: ForestDocument | None = None
     origin: str | None = None
     time_unit: str = "hours"
     running_when: str | None = None

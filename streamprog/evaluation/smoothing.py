@@ -30,7 +30,7 @@ def smooth(data: Any, model: Model, **table: Any) -> pl.DataFrame:
             f'Fit one with family="{NoisyNormalGamma.name}".'
         )
     columns = {"signals": model.inputs, "running_when": document.running_when}
-    readings = read_for(make_spec(None, **columns, **table), data).readings
+    readings = read_for(make_spec(None, forest=False, **columns, **table), data).readings
     lives = histories(readings, model.preprocessor)
     if not lives:
         raise InputError(f"the data have no usable reading of {', '.join(model.signals)}.")

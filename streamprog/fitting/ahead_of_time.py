@@ -15,7 +15,7 @@ from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.engine.warm_up import warm_up
 from streamprog.fitting.fit import fit
-from streamprog.models.registry import FAMILIES, family_named, refit_family
+from streamprog.models.registry import FAMILIES, LIFETIME, family_named, refit_family
 
 _RULES = [{"name": "soon", "rul_below": 1.0}]
 _UNITS, _AGES, _THRESHOLD = 12, np.arange(1.0, 61.0), 45.0
@@ -45,7 +45,8 @@ def compile_all() -> None:
             model = fit(readings, spec={"signals": ["x"], "threshold": _THRESHOLD} | choices)
             fleet = Fleet(model)
             fleet.apply(readings)
-            refit_family(model.family, model.family_states(fleet.export()))
+            if model.document.family != LIFETIME:
+                refit_family(model.family, model.family_states(fleet.export()))
             compile_for(model)
             if choices == {"family": "adaptive-drift"}:
                 compile_for(model.replace(onset=_RARE_ONSET))
@@ -70,6 +71,7 @@ def _steps() -> Iterator[Any]:
 def _choices() -> Iterator[dict[str, Any]]:
     yield {"family": "adaptive-drift", "stage": {"peers": "group"}}
     yield {"family": "adaptive-drift", "onset": {"rise": 5.0}}
+    yield {"family": "adaptive-drift", "forest": True}
     for name in FAMILIES:
         yield {"family": name} | ({"covariate": "load"} if family_named(name).covariates else {})
     yield {"family": "gig-drift", "signals": ["x", "y"], "threshold": [_THRESHOLD] * 2}

@@ -16,7 +16,10 @@ from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
 from streamprog.engine.state.layout import HEADER
 from streamprog.models.attributes import AttributeEffects, Effect
+from streamprog.models.families.lifetime.family import AgeOnly
+from streamprog.models.families.lifetime.fit import WatchedLives
 from streamprog.models.families.two_stage.family import TwoStage
+from streamprog.readings.history import History
 from streamprog.readings.order import by_the_clock
 from streamprog.readings.values import FIRST_TEXT_CODE, attribute_code
 
@@ -29,6 +32,7 @@ _MOST_LIVES, _MOST_VALUES = 3000, 100
 _VALUES_OF_A_CATEGORY = 8
 """Numbers with no more distinct values may also be codes, such as a depot's."""
 _LIVES_OF_A_COMMON_VALUE = 5
+_LARGEST_LOSS = 100.0
 
 
 class _Design(NamedTuple):
@@ -38,7 +42,9 @@ class _Design(NamedTuple):
     effect: Callable[[Floats], Effect]
 
 
-def with_attribute_effects(model: Model, readings: pl.DataFrame) -> Model:
+def with_attribute_effects(model: Model, readings: pl.DataFrame, lives: Sequence[History]) -> Model:
+    if isinstance(model.family, AgeOnly):
+        return _with_effects_on_lives(model, readings, lives)
     fleet, family, names = Fleet(model), model.family, model.preprocessor.attributes
     ended = fleet.apply(by_the_clock(readings)[0] if model.preprocessor.peers else readings).lives
     rows = np.vstack([*(life.states.rows for life in ended), fleet.export(fleet.units).rows])
@@ -61,6 +67,27 @@ def with_attribute_effects(model: Model, readings: pl.DataFrame) -> Model:
         onset, _ = _effects(designs, [curves(lambda age: family.onset_log_likelihood(states, age))])
     effects = AttributeEffects(rate=rate, spread=_SPREADS[narrowed], onset=onset)
     return model.replace(attribute_effects=effects.model_dump(exclude_defaults=True) or None)
+
+
+def _with_effects_on_lives(model: Model, readings: pl.DataFrame, lives: Sequence[History]) -> Model:
+    """For `lifetime`, whose evidence is how each life ended. No state holds that."""
+    names, exposure = model.preprocessor.attributes, WatchedLives(lives)
+    codes = np.array([life.attributes for life in lives])
+
+    def likelihood(shifts: float | Floats, spread: float) -> Floats:
+        own = model.family.shifted(1.0, spread, 1.0).parameters
+        return exposure.log_likelihood(own | {"scale": own["scale"] / np.exp(shifts)})
+
+    designs = {name: _design(codes[:, k], readings[name]) for k, name in enumerate(names)}
+    # Far from its maximum a Weibull's log-likelihood falls too steeply for a spline to follow.
+    curves = [np.array([likelihood(x, spread) for x in _SHIFTS]) for spread in _SPREADS]
+    rate, _ = _effects(designs, [np.maximum(c, c.max(axis=0) - _LARGEST_LOSS) for c in curves])
+    if not rate:
+        return model
+    shifts = AttributeEffects(rate=rate, spread=1.0).shifts(names, codes)[0]
+    spread = max(np.geomspace(0.1, 1.0, 120), key=lambda one: likelihood(shifts, one).sum())
+    effects = AttributeEffects(rate=rate, spread=min(spread, 1.0))
+    return model.replace(attribute_effects=effects.model_dump(exclude_defaults=True))
 
 
 def _design(codes: Floats, written: pl.Series) -> _Design:

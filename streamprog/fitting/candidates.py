@@ -8,7 +8,7 @@ from streamprog.errors import InputError
 from streamprog.fitting.paths import paths_of, sampled, starts_flat
 from streamprog.formats.config.spec import AUTO, Spec
 from streamprog.models.family import Family
-from streamprog.models.registry import FAMILIES, family_named
+from streamprog.models.registry import AUTOMATIC, FAMILIES, LIFETIME, family_named
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import RESERVED_COLUMNS
 from streamprog.readings.history import History
@@ -45,6 +45,12 @@ def with_signals(spec: Spec, readings: pl.DataFrame) -> Spec:
     for name in descriptors(spec):
         if name not in readings.columns:
             raise InputError(f'the data have no column "{name}". {nearest(name, readings.columns)}')
+    if spec.family == LIFETIME and not spec.signals:
+        if spec.threshold or spec.stage or spec.onset:
+            raise InputError(
+                "a threshold, a stage or an onset needs a signal. Name it with --signal."
+            )
+        return spec
     signals = spec.signals or _changing(readings, [name for name in numeric if name not in others])
     for name in (*signals, *other_inputs(spec)):
         if name not in numeric:
@@ -64,7 +70,7 @@ def candidates(spec: Spec) -> list[Spec]:
     if spec.family != AUTO:
         return [_adapted(spec, family_named(spec.family))]
     suitable, refusals = [], []
-    for name in sorted(FAMILIES, key=lambda name: name != _GENERAL_PURPOSE):
+    for name in sorted(AUTOMATIC, key=lambda name: name != _GENERAL_PURPOSE):
         family = family_named(name)
         if family.models_services:
             continue  # It is offered only once the data are known to have services.
@@ -119,6 +125,8 @@ def _adapted(spec: Spec, family: type[Family]) -> Spec:
             f"{family.name} has no {spec.time_scale} time scale. "
             f"Use --time-scale {' or '.join(family.time_scales)}, or another family."
         )
+    if family.name == LIFETIME and spec.onset:
+        raise InputError("lifetime follows no signal, so it has no onset. Drop --onset.")
     if family.covariates and not spec.covariate:
         raise InputError(f"{family.name} needs a covariate. Name its column with --covariate.")
     if spec.covariate and not family.covariates:
@@ -133,7 +141,7 @@ def _adapted(spec: Spec, family: type[Family]) -> Spec:
 
 
 def _fusion_needed(spec: Spec, family: type[Family]) -> str | None:
-    if len(spec.signals) == 1 or _fusion(spec) not in (None, "channels"):
+    if len(spec.signals) <= 1 or _fusion(spec) not in (None, "channels"):
         return None
     if family.multichannel and not family.learns_threshold:
         return "index" if _fusion(spec) else None

@@ -9,6 +9,7 @@ from streamprog.fitting.paths import ChannelPath, paths_of, sampled
 from streamprog.fitting.rare_onsets import is_mostly_healthy
 from streamprog.fitting.service_summary import reference_in_words
 from streamprog.fitting.training import Training
+from streamprog.models.registry import LIFETIME
 from streamprog.readings.history import History
 
 _FEW_FAILURES = 5
@@ -34,7 +35,8 @@ def data_warnings(training: Training) -> list[str]:
 
 def _about_failures(training: Training) -> Iterator[str]:
     failures = count_failures(training.histories)
-    if not training.spec.threshold and failures < _FEW_FAILURES:
+    learns_it = not training.spec.threshold and training.spec.family != LIFETIME
+    if learns_it and failures < _FEW_FAILURES:
         yield (
             f"the threshold is learnt from only {failures} failure(s), so it is given a wide "
             "spread. If you know the limit, give --threshold."

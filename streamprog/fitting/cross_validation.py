@@ -1,7 +1,7 @@
 """A backtest within a fit: candidates are scored on a bounded sample of the training units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class Score:
     widened_coverage: float = 0.0
     parameters: float = 0.0
     fault: str | None = None
+    predictions: pl.DataFrame | None = None
+    """Before widening, beside the truth and their `fold`."""
 
     @property
     def loss(self) -> float:
@@ -126,8 +128,10 @@ class CrossValidation:
             )
         except FIT_FAILURES as error:
             return Score(spec, {}, fault=str(error))
-        scored = holdout.with_truth(pl.concat(predictions), self._lives)
-        return score_of(spec, scored, self._log_rul, max(sizes))
+        numbered = (one.with_columns(fold=fold) for fold, one in enumerate(predictions))
+        scored = holdout.with_truth(pl.concat(numbered), self._lives)
+        score = score_of(spec, scored, self._log_rul, max(sizes))
+        return score if self.stand_in else replace(score, predictions=scored)
 
     def _log_rul(self, ruls: Floats) -> Floats:
         """Logs make an error count in proportion to the life left, down to about one reading."""

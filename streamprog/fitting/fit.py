@@ -3,6 +3,8 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,17 @@ from streamprog.engine.model import Model
 from streamprog.errors import StreamprogWarning
 from streamprog.fitting.candidates import descriptors, other_inputs, running_column, with_signals
 from streamprog.fitting.checks import data_warnings
+from streamprog.fitting.event_logs import with_last_sightings
 from streamprog.fitting.failures import count_failures
+from streamprog.fitting.forest.columns import forest_spec, with_forest_columns
+from streamprog.fitting.forest.fit import with_forest
 from streamprog.fitting.selection import select
 from streamprog.fitting.serviced_fit import service_warnings
 from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import Table, read_table
+from streamprog.models.registry import LIFETIME
 from streamprog.readings.frame import FINDING, RESERVED_COLUMNS
 
 
@@ -52,14 +58,14 @@ def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:
     options = spec.table.model_copy(update={"where": (*spec.table.where, *spec.where)})
     columns = list(dict.fromkeys([*spec.signals, *other_inputs(spec), *running_column(spec)]))
     optional, labels = running_column(spec), [*labels, *descriptors(spec)]
-    return read_table(
-        data,
-        options,
-        signals=columns if spec.signals else None,
-        labels=labels,
-        optional=optional,
-        time_unit=spec.time_unit or "hours",
-    )
+    time_unit = spec.time_unit or "hours"
+    read = partial(read_table, data, options, labels=labels, optional=optional, time_unit=time_unit)
+    if not spec.signals and spec.family == LIFETIME:
+        table = read(signals=columns)
+        return replace(table, readings=with_last_sightings(table.readings))
+    if not spec.signals:
+        return read(signals=None)
+    return with_forest_columns(spec, columns, read)
 
 
 def fit_readings(
@@ -74,8 +80,16 @@ def fit_readings(
 
 def fit_model(trainer: Trainer, spec: Spec, *, quick: bool = False) -> tuple[Model, list[str]]:
     """The model and its warnings. A `quick` fit leaves out what serves only to report on it."""
-    chosen, model, record = select(trainer, spec, quick)
+    chosen, model, record, predictions = select(trainer, spec, quick)
     training = trainer.training(chosen)
+    if asked := forest_spec(spec):
+        model, record["forest"] = with_forest(model, training, predictions, asked, trainer.progress)
+        if model.forest:
+            chosen = chosen.replace(forest=asked.model_dump() | {"always": True})
+        elif asked.always:
+            record["warnings"].append(f"there is no forest, as {record['forest']['reason']}.")
+        elif spec.forest:
+            chosen = chosen.replace(forest=False)
     record["warnings"] = cautions = [
         *data_warnings(training),
         *service_warnings(model),

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import polars as pl
+
 from streamprog.engine.model import Model
 from streamprog.errors import InputError
 from streamprog.fitting.candidates import after_onset, candidates, describe, logged
@@ -13,6 +15,7 @@ from streamprog.fitting.screening import Screening, screen
 from streamprog.fitting.serviced_fit import serviced_candidate
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.spec import AUTO, Spec
+from streamprog.models.registry import LIFETIME
 
 _POOR_COVERAGE = 0.75
 _FAILURES_TO_TELL = 10
@@ -34,6 +37,8 @@ class Selection(NamedTuple):
     model: Model
     record: dict[str, Any]
     """For the model's `fit`: the diagnostics, the `selection` and the `calibration`."""
+    predictions: pl.DataFrame | None = None
+    """Those of its backtest, for a forest. A mostly healthy fleet has none."""
 
 
 def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
@@ -49,9 +54,10 @@ def select(trainer: Trainer, spec: Spec, quick: bool) -> Selection:
         options = _for_services(trainer, spec, options)
         return _choose(trainer, spec, options, quick)
     named = Selection(options[0], *trainer.fit(options[0], quick=quick))
-    if not spec.onset and is_mostly_healthy(trainer.training(named.spec).histories):
+    takes_all_to_wear = not spec.onset and spec.family != LIFETIME
+    if takes_all_to_wear and is_mostly_healthy(trainer.training(named.spec).histories):
         named = _recording(named, warnings=[*named.record["warnings"], _NEEDS_AN_ONSET])
-    if not spec.widen:
+    if not spec.widen and not spec.forest:
         return named
     try:
         backtest = _backtest(trainer, named.spec, many=False)
@@ -186,7 +192,9 @@ def _calibrated(chosen: Selection, backtest: Backtest, score: Score) -> Selectio
             f"out of sample, the 90 % intervals held the truth only {score.widened_coverage:.0%} "
             "of the time. Look at `streamprog backtest --report` before you rely on them."
         )
-    widened = chosen._replace(model=chosen.model.replace(widening=score.widening))
+    widened = chosen._replace(
+        model=chosen.model.replace(widening=score.widening), predictions=score.predictions
+    )
     return _recording(widened, calibration=calibration, warnings=warnings)
 
 

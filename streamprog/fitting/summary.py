@@ -8,6 +8,7 @@ from typing import Any
 from streamprog.display import number
 from streamprog.engine.model import Model
 from streamprog.fitting.service_summary import service_lines
+from streamprog.models.registry import LIFETIME
 
 _LABEL_WIDTH, _WIDTH = 13, 100
 _LONGEST_LIST_SHOWN = 6
@@ -31,6 +32,7 @@ def summary(model: Model) -> str:
         ("fit", _quality(record)),
         *_choice(record),
         *_calibration(record.get("calibration")),
+        *_forest(record.get("forest"), document),
         ("new unit", _new_unit(model)),
         ("horizon", number(model.horizon)),
     ]
@@ -113,6 +115,7 @@ def _threshold(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
     record = document["fit"]
     source = "as given" if "threshold" in record["spec"] else "learnt from the failures"
     if document.get("threshold") is None:
+        source = "none" if document["family"] == LIFETIME else source
         yield "threshold", source
         return
     spread = document.get("threshold_sd")
@@ -187,6 +190,27 @@ def _calibration(calibration: dict[str, Any] | None) -> Iterator[tuple[str, str]
     if stand_in := calibration["stand_in_threshold"]:
         text += f" (of the times to reach {_numbers(stand_in)}, as few lives reach the threshold)"
     yield "intervals", text
+
+
+def _forest(record: dict[str, Any] | None, document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if not record or "loss" not in record:
+        return
+    loss = record["loss"]
+    yield (
+        "forest",
+        (
+            f"{'blended in' if record['kept'] else 'left out'}: on {record['lives']} held-out "
+            f"lives the loss was {loss['family']:.3f} for the family, {loss['forest']:.3f} "
+            f"for a forest and {loss['blend']:.3f} for their blend, a gain of "
+            f"{record['gain']:.0%} +- {record['gain_standard_error']:.0%}"
+        ),
+    )
+    if record["kept"]:
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in record["importance"].items())
+        yield "", f"the blend's 90 % intervals covered {record['coverage']:.0%}"
+        yield "", f"what mattered: {shares}"
+        if further := [*document["forest"]["columns"], *document["forest"]["attributes"]]:
+            yield "", f"it also reads {', '.join(further)}: send them with the readings"
 
 
 def _new_unit(model: Model) -> str:

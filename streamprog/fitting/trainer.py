@@ -33,7 +33,7 @@ class Trainer:
         self._trainings: dict[str, Training] = {}
 
     def training(self, spec: Spec) -> Training:
-        key = spec.model_dump_json(exclude={"family", "time_scale", "onset", "table"})
+        key = spec.model_dump_json(exclude={"family", "time_scale", "onset", "forest", "table"})
         if key not in self._trainings:
             self.progress("preparing the histories")
             self._trainings[key] = Training(self.readings, spec)
@@ -83,7 +83,7 @@ class Trainer:
         model = Model({"format": 1, "family": spec.family, **training.keys, **keys, **learnt})
         if spec.attributes and not without:
             self.progress("weighing the attributes")
-            model = with_attribute_effects(model, self.readings)
+            model = with_attribute_effects(model, self.readings, training.histories)
         return model, _finite(record)
 
 

@@ -10,6 +10,7 @@ import polars as pl
 from streamprog.engine.histories import histories
 from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.errors import InputError
+from streamprog.fitting.event_logs import with_last_sightings
 from streamprog.fitting.failures import all_failed, end_of, with_crossings
 from streamprog.fitting.onset import Stages, split_stages
 from streamprog.fitting.paths import ChannelPath, paths_of, reading_interval, sampled
@@ -39,7 +40,7 @@ class Training:
             self.keys["attributes"] = spec.attributes
         if spec.stage:
             self.keys["stage"] = self._learn_stage(spec.stage)
-        if spec.gate:
+        if spec.gate and spec.signals:
             ungated = self._lives(readings, Preprocessor(**self.keys), "normalised")
             self.keys["gate"] = learn_gate(
                 without_steps(ungated, len(spec.signals)), len(spec.signals)
@@ -75,6 +76,8 @@ class Training:
     @cached_property
     def threshold(self) -> Threshold:
         """As given, or else learnt; of learnt channels, only the leading one has a threshold."""
+        if not self.spec.signals:
+            return Threshold((), ())
         if not self.spec.threshold:
             channels = 1 if self.preprocessor.stage.has_own_units else len(self.names)
             return learn_threshold(self.unserviced(self.histories, keep_ends=True), channels)
@@ -136,6 +139,7 @@ class Training:
         self, readings: pl.DataFrame, preprocessor: Preprocessor, upto: Any = "channels"
     ) -> list[History]:
         ended = self.spec.run_to_failure
+        readings = readings if self.spec.signals else with_last_sightings(readings)
         found = histories(readings, preprocessor, upto, run_to_failure=ended)
         # In the order of their names, so that the order of a file's rows cannot change a fit.
         found.sort(key=lambda life: (life.unit, life.life))

@@ -27,8 +27,14 @@ FAMILIES = {
     "ou-covariate": ("ou_covariate.family:OuCovariate", "families.ou_covariate.fit"),
     "unit-curve": ("unit_curve.family:UnitCurve", "families.unit_curve.fit"),
     "serviced-drift": ("serviced_drift.family:ServicedDrift", "families.serviced_drift.fit"),
+    "gamma": ("gamma.family:Gamma", "families.gamma.fit"),
+    "lifetime": ("lifetime.family:AgeOnly", "families.lifetime.fit"),
 }
 """Each family's class, within `models.families`, and its fit module, within `models`."""
+LIFETIME = "lifetime"
+"""The one family that needs no signal, and learns from how lives ended."""
+AUTOMATIC = tuple(name for name in FAMILIES if name not in ("gamma", LIFETIME))
+"""Those that `family = "auto"` tries."""
 
 
 def family_named(name: str) -> "type[Family]":

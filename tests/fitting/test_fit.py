@@ -7,11 +7,12 @@ import pytest
 
 import streamprog
 from streamprog import InputError, StreamprogWarning
-from streamprog.models.registry import FAMILIES, family_named
+from streamprog.models.registry import family_named
+from tests.models.suite import WEARING
 from tests.support.fleets import until_failure, wiener_fleet
 
 PLAIN = {"family": "adaptive-drift", "time_scale": "linear", "widen": False}
-ONE_SIGNAL = [name for name in FAMILIES if not family_named(name).covariates]
+ONE_SIGNAL = [name for name in WEARING if not family_named(name).covariates]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 

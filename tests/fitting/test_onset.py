@@ -27,7 +27,7 @@ def bearings(count=12, seed=0, **keys):
 
 
 def fit(readings, **keys):
-    return streamprog.fit(readings, spec="bearing", widen=False, **keys)
+    return streamprog.fit(readings, spec="bearing", widen=False, forest=False, **keys)
 
 
 def estimates(model, readings):

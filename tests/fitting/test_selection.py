@@ -6,7 +6,7 @@ import streamprog
 from streamprog import InputError
 from streamprog.fitting import holdout
 from streamprog.formats.config.spec import make_spec
-from streamprog.models.registry import FAMILIES, family_named
+from streamprog.models.registry import AUTOMATIC, family_named
 from tests.support.fleets import until_failure, wiener_fleet
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamprog.StreamprogWarning")
@@ -28,7 +28,7 @@ def test_auto_tries_every_family_that_suits_and_says_why_it_chose():
     model = streamprog.fit(accelerating(), threshold=10)
     selection = model.document.fit["selection"]
     losses = {entry["candidate"]: entry["loss"] for entry in selection["candidates"]}
-    kinds = map(family_named, FAMILIES)
+    kinds = map(family_named, AUTOMATIC)
     suitable = {kind.name for kind in kinds if not (kind.covariates or kind.models_services)}
     assert {name.split()[0] for name in losses} == suitable
     assert model.parameters["time_scale"] == "exp"

@@ -143,3 +143,14 @@ def serviced_drift(document, history):
             build_up = given.get("left", 0.0) * build_up + normal("", "left_sd")
     means, weights = np.array(readings)[:, 0], np.array(readings)[:, 1:]
     return stats.multivariate_normal.logpdf(history.values[:, 0], means, weights @ weights.T)
+
+
+def gamma(document, history):
+    """Summed over a grid of the unit's rate."""
+    given, (changes, ages, _) = document["parameters"], _changes(document, history)
+    logs = np.log(given["alpha"] / given["mu"]) + np.linspace(-3.0, 3.0, 601)
+    rates, shape = np.exp(logs), given["spread"] ** -2
+    prior = stats.gamma.logpdf(rates, shape, scale=given["alpha"] / given["mu"] / shape)
+    shapes = given["alpha"] * _clock_steps(given, ages)
+    steps = stats.gamma.logpdf(changes, shapes, scale=1.0 / rates[:, None]).sum(axis=1)
+    return logsumexp(prior + steps + logs) + np.log(0.01)

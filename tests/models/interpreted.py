@@ -5,14 +5,13 @@ import json
 import numpy as np
 
 from streamprog import Fleet
-from streamprog.models.registry import FAMILIES
-from tests.models.suite import examples_of
+from tests.models.suite import WEARING, examples_of
 
 ONSET = {"rise": 1e-9, "age": {"median": 100.0, "spread": 0.5}}
 
 
 def results():
-    examples = [examples_of(family)[0] for family in FAMILIES]
+    examples = [examples_of(family)[0] for family in WEARING]
     cases = [(example, example.model) for example in examples]
     extras = {"onset": ONSET, "stage": {"smoothing": 2.0}, "gate": {"scales": [1.0]}}
     cases.append((examples[0], examples[0].model.replace(**extras)))

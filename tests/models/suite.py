@@ -11,10 +11,12 @@ import pytest
 from streamprog.engine.model import Model
 from streamprog.models.family import FamilyContext, FitOptions
 from streamprog.models.inference.packed import Packed
-from streamprog.models.registry import FAMILIES, fit_family
+from streamprog.models.registry import FAMILIES, LIFETIME, fit_family
 from streamprog.readings.history import History
 
 PROBABILITIES = [0.05, 0.5, 0.95]
+WEARING = [name for name in FAMILIES if name != LIFETIME]
+"""`lifetime` follows no signal, so it has a suite of its own."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def examples_of(family):
     return import_module(module).EXAMPLES if find_spec(module) else []
 
 
-def over_examples(*, limit=None, having=None, families=FAMILIES):
+def over_examples(*, limit=None, having=None, families=WEARING):
     """Run a test on each family's examples: its first `limit`, or those `having` a field."""
     chosen = [
         pytest.param(example, id=f"{family}-{example.name}")

@@ -11,14 +11,13 @@ from hypothesis import strategies as st
 from streamprog.engine.fleet import Fleet
 from streamprog.errors import InputError
 from streamprog.models.inference.packed import Packed
-from streamprog.models.registry import FAMILIES
 from streamprog.models.rul.rul import Rul, summarise
 from streamprog.readings.history import History
 from tests.models import densities
-from tests.models.suite import PROBABILITIES, examples_of, first, over_examples
+from tests.models.suite import PROBABILITIES, WEARING, examples_of, first, over_examples
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", WEARING)
 def test_every_family_has_an_example(family):
     assert {example.family.name for example in examples_of(family)} == {family}
 

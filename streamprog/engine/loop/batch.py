@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from streamprog.arrays import Floats
-from streamprog.engine.loop.preprocessor import Preprocessor
+from streamprog.engine.loop.preprocessor import AGE_ALONE, Preprocessor
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, READING
 from streamprog.engine.state.names import Encoded, encoded
@@ -92,7 +92,8 @@ def batch_of_columns(
                 f'values must map names to columns: {{"{preprocessor.signals[0]}": [...]}}.'
             )
         values = {name: values[name] for name in names}
-    if not any(name in values for name in (*preprocessor.columns, "event")):
+    has_signals = AGE_ALONE not in preprocessor.signals
+    if has_signals and not any(name in values for name in (*preprocessor.columns, "event")):
         hint = nearest(preprocessor.signals[0], map(str, values))
         raise InputError(
             f"the values have none of {', '.join(preprocessor.columns)}. {hint}".strip()
@@ -147,6 +148,10 @@ def _batch(
         columns[ENTRY.reading + READING.running] = running
     if "event" in values:
         columns |= _events(values, size)
+    if AGE_ALONE in preprocessor.signals:
+        # An event that restarts the clock bears a time on the old one, which is no age now.
+        restarts = columns.get(ENTRY.clock_restarts, np.zeros(size)) > 0.0
+        columns[_FIRST_VALUE] = np.where(restarts, math.nan, 0.0)
     texts = {name: _texts(values[name], name, size) for name in labels if name in values}
     first = _FIRST_VALUE + len(preprocessor.inputs)
     shared = [SHARED + name for name in preprocessor.signals if preprocessor.peers]

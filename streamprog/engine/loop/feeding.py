@@ -10,6 +10,7 @@ from streamprog.arrays import Floats
 from streamprog.compiled import call_step, copy, hot_kernel, inlined, inner_kernel
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import HEADER, Plan, has, put
+from streamprog.signals.running import RUNNING, take_features
 from streamprog.signals.tracker import TRACK, anchored, expected, follow
 
 _WARM_UP = 5
@@ -68,6 +69,8 @@ def take_service(row: Floats, age: float, plan: Plan, constants: Floats) -> None
         return
     for signal in range(plan.signals):
         _track(row, signal, plan)[TRACK.level] = math.nan
+    if plan.features_at < plan.stage_at:
+        row[plan.features_at + RUNNING.unlike] = 1.0
     # An open bin and a smoothed level would mix readings from both sides of the step.
     copy(constants[plan.stage_at :], row[plan.stage_at : plan.baseline_at])
     copy(constants[plan.smoothing_at :], row[plan.smoothing_at : plan.family_at])
@@ -94,6 +97,8 @@ def _feed(row: Floats, age: float, accepted: Floats, plan: Plan, constants: Floa
     for signal in range(plan.signals):
         if not math.isnan(accepted[signal]):
             follow(_track(row, signal, plan), age, accepted[signal], plan.weights[signal])
+    if plan.features_at < plan.stage_at:
+        take_features(row[plan.features_at :], plan.spans[:], age, accepted)
     values = plan.scratch[: plan.inputs]
     copy(accepted, values)
     if plan.reduce:

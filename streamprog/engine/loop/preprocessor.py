@@ -8,6 +8,7 @@ import numpy as np
 from streamprog.arrays import Floats, Ints
 from streamprog.engine.state.layout import MAX_INPUTS, ORIGINS
 from streamprog.errors import InputError
+from streamprog.models.forest.document import ForestDocument
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import MAX_SIGNALS, RESERVED_COLUMNS, SECONDS_IN
 from streamprog.signals.gate import Gate
@@ -15,6 +16,8 @@ from streamprog.signals.stage.stage import Stage
 from streamprog.validation import nearest, validated
 
 Direction = Literal["up", "down"]
+AGE_ALONE = "age alone"
+"""The signal of a model that has none. Every row, an event too, reads 0 in it."""
 
 
 class Preprocessor:
@@ -31,10 +34,13 @@ class Preprocessor:
         time_unit: str = "hours",
         running_when: str | None = None,
         attributes: Sequence[str] | None = None,
+        forest: ForestDocument | None = None,
     ) -> None:
-        self.signals, self.covariates = tuple(signals), (covariate,) if covariate else ()
+        self.signals = tuple(signals) or (AGE_ALONE,)
+        self.covariates = (covariate,) if covariate else ()
         self.stage = Stage(stage, self.signals, len(self.covariates))
-        self.inputs = (*self.signals, *self.covariates, *self.stage.settings)
+        further, self.spans = forest.columns if forest else (), forest.spans if forest else ()
+        self.inputs = (*self.signals, *self.covariates, *self.stage.settings, *further)
         self.attributes, self.peers = tuple(attributes or ()), self.stage.document.peers
         self.descriptors = (*self.attributes, *filter(None, [self.peers]))
         """The columns, of text or numbers, whose last values a unit keeps."""
@@ -52,7 +58,7 @@ class Preprocessor:
         self.origin, self.time_unit = origin, time_unit
         self.running_when = _running_when(running_when) if running_when else None
         running = (self.running_when.column,) if self.running_when else ()
-        self.columns = tuple(dict.fromkeys((*self.inputs, *running)))
+        self.columns = tuple(dict.fromkeys(n for n in (*self.inputs, *running) if n != AGE_ALONE))
 
     def for_each_channel(self, given: Any, key: str) -> list[Any]:
         """One value for all channels, or a list with one each, as a list."""

@@ -9,6 +9,7 @@ from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, HEADER, READING
 from streamprog.signals.gate import Gate
+from streamprog.signals.running import new_features
 from streamprog.signals.stage.layout import STATE_AT
 from streamprog.signals.tracker import new_track
 
@@ -23,7 +24,8 @@ class RowLayout:
         known, unknown = (self._parts(preprocessor, initial_states, case) for case in (0, 1))
         ends = np.cumsum([len(part) for part in known]).tolist()
         self.far_at, self.kept_at, self.shared_at, self.peer_at, self.tracks_at = ends[1:6]
-        self.stage_at, self.family_at, self.gate_at, self.held_at, self.width = ends[6:]
+        self.features_at, self.stage_at, self.family_at, self.gate_at = ends[6:10]
+        self.held_at, self.width = ends[10:]
         within_stage = preprocessor.stage.constants[[STATE_AT.baseline, STATE_AT.smoothing]]
         self.baseline_at, self.smoothing_at = (self.stage_at + int(n) for n in within_stage)
         self.attributes = slice(self.kept_at, self.kept_at + len(preprocessor.attributes))
@@ -58,6 +60,7 @@ class RowLayout:
             np.zeros(signals if preprocessor.peers else 0),
             np.array(comparison if preprocessor.peers else []),
             np.ravel([new_track(*pair) for pair in zip(slopes, spans, strict=True)]),
+            new_features(self.inputs, not unknown) if preprocessor.spans else np.empty(0),
             preprocessor.stage.initial_state(not unknown),
             states[unknown],
             np.array([gate.gap or 0.0] + [0.0] * signals if preprocessor.gate else []),

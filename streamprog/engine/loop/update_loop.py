@@ -70,6 +70,7 @@ class UpdateLoop:
         plan["signs"] = plan["weights"] = 1.0
         plan["signs"][: len(preprocessor.signs)] = preprocessor.signs
         plan["service_steps"][: len(sink.service_steps)] = sink.service_steps
+        plan["spans"][: len(preprocessor.spans)] = preprocessor.spans
         if gate := preprocessor.gate:
             plan["gate_limit"] = gate.limit
             plan["weights"][: len(gate.weights)] = gate.weights

@@ -2,11 +2,13 @@
 
 A unit is one float64 row, which state records store as it is: changing it is a new format.
 
-    header | last reading | reading from the far future | kept | tracks | stage | family | gate
+    header | last reading | reading from the far future | kept | tracks | features | stage
+    | family | gate
 
 The kept part outlasts a life, and is empty unless the model has attributes or peers. It holds the
 attributes, the peer group, what the group shared in each signal, and then the unit's part in the
-comparison. An entry ends with the first three of these, NaN where they stay as they are.
+comparison. Only a model with a forest has features. An entry ends with the first three parts of
+what is kept, NaN where they stay as they are.
 """
 
 from typing import Any, get_args
@@ -91,6 +93,7 @@ OFFSETS = (
     "baseline_at",
     "smoothing_at",
     "tracks_at",
+    "features_at",
     "stage_at",
     "family_at",
     "gate_at",
@@ -103,7 +106,7 @@ _NOTICES = ("doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot")
 _PROGRESS = ("slot", "entry", "outcome", "late_entry", "lives_ended", "snapshots")
 _INTEGERS = (*_SIZES, *OFFSETS, *STEPS, *_CONSTANTS, *COUNTS, *_NOTICES, *_PROGRESS)
 _NUMBERS = ("seconds_in_unit", "oldest_fitted_age", "gate_limit", "error", "noticed_age")
-_VECTORS = ("signs", "weights", "least_variances", "service_steps", "values", "scratch")
+_VECTORS = ("signs", "weights", "least_variances", "service_steps", "spans", "values", "scratch")
 
 PLAN = np.dtype(
     [(name, np.int64) for name in _INTEGERS]

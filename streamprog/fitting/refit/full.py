@@ -24,6 +24,7 @@ from streamprog.fitting.refit.refit import folds_of, refitted, too_few
 from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.config.spec import Spec, make_spec
+from streamprog.models.registry import LIFETIME
 
 _FEWEST_FAILURES = 4
 _PREDICTIONS_A_LIFE = 12
@@ -109,6 +110,8 @@ def _measure(in_use: Model, candidate: Model, truth: pl.DataFrame) -> tuple[str,
     old, new = in_use.dependencies(), candidate.dependencies()
     comparable = all(old[key] == new[key] for key in _SAME_READINGS)
     comparable &= in_use.document.onset is None and candidate.document.onset is None
+    # No likelihood judges a forest, or says how lives ended.
+    comparable &= not (in_use.forest or candidate.forest or old["family"] == LIFETIME)
     failures = int((~truth["censored"]).sum())
     same_threshold = in_use.document.threshold == candidate.document.threshold
     if comparable and same_threshold:

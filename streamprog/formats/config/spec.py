@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from streamprog.engine.model_document import Start
 from streamprog.errors import InputError
@@ -13,6 +13,7 @@ from streamprog.formats.key_types import ComparisonText, OneOrMore
 from streamprog.formats.ready import ready_folder
 from streamprog.formats.stored.versions import check_format
 from streamprog.formats.tables import TableOptions
+from streamprog.models.forest.document import ForestSpec
 from streamprog.models.registry import FAMILIES
 from streamprog.models.service import ServiceDocument
 from streamprog.readings.frame import Origin
@@ -68,6 +69,8 @@ class Spec(Schema):
     """Keys of a `ServiceDocument`. The others are learnt."""
     onset: Annotated[OnsetSpec | Literal[False] | None, BeforeValidator(_true_as_table)] = None
     """Left out, there is none, unless `family = "auto"` finds that one helps."""
+    forest: Literal["auto"] | StrictBool | ForestSpec | None = None
+    """Left out, it is "auto" if the family is, and otherwise off."""
     table: TableOptions = Field(default_factory=TableOptions)
 
     @model_validator(mode="before")

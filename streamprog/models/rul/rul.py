@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamprog.arrays import Floats
-from streamprog.compiled import address_of, call_step, inner_kernel, lean_kernel
+from streamprog.compiled import Step, address_of, call_step, inner_kernel, lean_kernel
 from streamprog.errors import InputError
 from streamprog.models.cores import in_chunks
 from streamprog.models.family import Family
@@ -43,6 +43,20 @@ class Allowances(NamedTuple):
     background_hazard: float = 0.0
 
 
+class Blend(NamedTuple):
+    """A step that revises each widened table, given that unit's row; see `models.forest`."""
+
+    step: Step
+    constants: Floats
+    rows: Floats
+
+
+def _blending(blend: Blend | None, chunk: slice, units: int) -> tuple[int, Floats, Floats]:
+    if blend is None:
+        return 0, np.empty(0), np.empty((units, 0))
+    return address_of(blend.step), blend.constants, np.require(blend.rows[chunk], None, ["C", "W"])
+
+
 def _packed(widening: float | Allowances) -> tuple[float, float, float]:
     given = widening if isinstance(widening, Allowances) else Allowances(widening)
     return float(given.widening), float(given.doubt), float(given.background_hazard)
@@ -56,12 +70,18 @@ class Rul:
     """
 
     def __init__(
-        self, family: Family, state: Floats, widening: float | Allowances = 1.0, lag: float = 0.0
+        self,
+        family: Family,
+        state: Floats,
+        widening: float | Allowances = 1.0,
+        lag: float = 0.0,
+        blend: Blend | None = None,
     ) -> None:
         table, state = np.zeros(TABLE_SIZE), np.array(state, dtype=np.float64)
         self._lag = float(lag)
         step = address_of(family.kernels.tabulate)
-        _tabulate(step, state, family.constants, FINE, _packed(widening), self._lag, table)
+        request = (family.constants, FINE, _packed(widening), _blending(blend, slice(1), 1))
+        _tabulate(step, state, *request, 0, self._lag, table)
         self._table = table[: knot(int(table[TABLE.count]))].copy()
 
     @classmethod
@@ -125,6 +145,7 @@ def summarise(
     widening: float | Allowances = 1.0,
     lags: Floats | None = None,
     fine: bool = False,
+    blend: Blend | None = None,
 ) -> RulSummary:
     """What `Rul` gives for each state, with quantiles within 0.5 % (the same, if `fine`)."""
     levels = np.array(probabilities, dtype=np.float64).reshape(-1)
@@ -136,7 +157,8 @@ def summarise(
 
     def work(chunk: slice) -> None:
         packed = np.array(states[chunk], dtype=np.float64, order="C")
-        _summarise(step, packed, waits[chunk], *request, np.empty(TABLE_SIZE), rows[chunk])
+        blending, table = _blending(blend, chunk, len(packed)), np.empty(TABLE_SIZE)
+        _summarise(step, packed, waits[chunk], *request, blending, table, rows[chunk])
 
     in_chunks(work, count, 512)
     first, second = len(levels), len(levels) + len(ahead)
@@ -153,6 +175,7 @@ def _summarise(
     allowances: tuple[float, float, float],
     probabilities: Floats,
     horizons: Floats,
+    blending: tuple[int, Floats, Floats],
     table: Floats,
     rows: Floats,
 ) -> None:
@@ -160,7 +183,9 @@ def _summarise(
     for unit in range(len(states)):
         row, lag = rows[unit], lags[unit]
         for attempt in (resolution, FINE):
-            gone = _tabulate(step, states[unit], constants, attempt, allowances, lag, table)
+            gone = _tabulate(
+                step, states[unit], constants, attempt, allowances, blending, unit, lag, table
+            )
             placed = gone < 0.99
             for index in range(first):
                 row[index], slope = _quantile(table, lag, gone, probabilities[index])
@@ -183,6 +208,8 @@ def _tabulate(
     constants: Floats,
     resolution: float,
     allowances: tuple[float, float, float],
+    blending: tuple[int, Floats, Floats],
+    unit: int,
     lag: float,
     table: Floats,
 ) -> float:
@@ -190,6 +217,9 @@ def _tabulate(
     widening, doubt, background_hazard = allowances
     if call_step(step, state, constants, resolution, table) != ALREADY_WIDE:
         widen(table, widening, doubt)
+    blend, blend_constants, rows = blending
+    if blend:
+        call_step(blend, rows[unit], blend_constants, resolution, table)
     add_hazard(table, background_hazard)
     if resolution == FINE and _ruled_out(table, lag) > 1.0 - _OVERDUE:
         table[TABLE.count] = 0.0

@@ -12,12 +12,12 @@ from streamprog import Fleet
 from streamprog.engine.alerts.alerting import Alerting
 from streamprog.engine.alerts.screen import Screen
 from streamprog.models.families.bounded import bounds_of
-from streamprog.models.registry import FAMILIES
+from tests.models.suite import WEARING
 from tests.support import in_service
 
 EXAMPLES = {
     f"{family}/{example.name}": example
-    for family in FAMILIES
+    for family in WEARING
     for example in import_module(f"tests.models.examples.{family.replace('-', '_')}").EXAMPLES
 }
 ALLOWANCES = [

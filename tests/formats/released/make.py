@@ -27,6 +27,7 @@ FITS["staged"] = {
     "stage": {"transform": "log", "bin": 2},
 }
 FITS["onset"] = {"family": "adaptive-drift", "onset": True}
+FITS["forest"] = {"family": "adaptive-drift", "time_scale": "linear", "forest": True}
 
 
 def readings(units, times, seed):
@@ -39,7 +40,7 @@ def readings(units, times, seed):
     return pl.DataFrame({"unit": names, "time": np.tile(times, units), **columns, "load": load})
 
 
-def main(folder):
+def main(folder, names):
     folder.mkdir()
     live = readings(2, np.arange(1.0, 31.0), 1).with_columns(depot=pl.lit("North"))
     spike = (pl.col("unit") == "u1") & (pl.col("time") == 24)
@@ -51,6 +52,8 @@ def main(folder):
     )
     expected = {}
     for name, choices in FITS.items():
+        if names and name not in names:
+            continue
         choices = {"signals": ["y"], "threshold": 9.0, "widen": False} | choices
         model = streamprog.fit(readings(12, np.arange(1.0, 51.0), 0), **choices)
         fleet = streamprog.Fleet(model, RULES, labels=["depot"], reorder_window=1.0)
@@ -68,4 +71,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(__file__).parent / sys.argv[1])
+    main(Path(__file__).parent / sys.argv[1], sys.argv[2:])

@@ -1,0 +1,1 @@
+"""Learning a forest from the histories, and how far to trust it."""

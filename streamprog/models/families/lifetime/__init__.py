@@ -1,0 +1,1 @@
+"""Weibull or lognormal lives, for units with no useful signal."""

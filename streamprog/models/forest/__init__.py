@@ -1,0 +1,1 @@
+"""A forest on running features, and its blend with the family's RUL."""
