@@ -43,6 +43,8 @@ class _Life(NamedTuple):
     """The healthy stage is over, by an onset or by a failure."""
     age_known: bool
     second_stage: History | None
+    delay: float = 0.0
+    """The age of the second stage when it was confirmed."""
 
 
 class Stages(NamedTuple):
@@ -157,7 +159,9 @@ def _cut(history: History, rules: Detector, channels: int) -> _Life:
         failed_at=None if failed_at is None else max(failed_at - origin, 0.0),
         age_known=history.age_known or restarts.size > 0,
     )
-    return _Life(history, float(watched.state[STATE.onset_age]), True, history.age_known, stage)
+    confirmed = history.ages[np.flatnonzero(~watched.active).max(initial=-1) + 1]
+    onset_age, delay = float(watched.state[STATE.onset_age]), float(confirmed) - origin
+    return _Life(history, onset_age, True, history.age_known, stage, delay)
 
 
 def _document(split: Stages) -> OnsetDocument:
@@ -175,6 +179,9 @@ def _document(split: Stages) -> OnsetDocument:
         **rules.model_dump(),
         age=fit_onset_rate(entered, ends, ended, known) if rare else fit_lifetime(ends, ended),
         sudden=0.0 if rare else 1.0 - len(stages) / sum(life.ended for life in lives),
+        delay=float(np.median([life.delay for life in lives if life.second_stage]))
+        if rare
+        else None,
         level=compact(np.array([np.median(own) for own in starts])) if all(starts) else None,
         duration=float(np.median(durations or [max(stage.ages[-1] for stage in stages)])) or None,
     )

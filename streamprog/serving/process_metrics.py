@@ -51,6 +51,14 @@ GAUGES = {
     "calibration_failures": "Failed units whose earlier predictions have been scored.",
     "calibration_coverage_ratio": "Share of scored 90 % intervals that held the true RUL.",
     "calibration_error_ratio": "Mean relative error of the scored median RULs.",
+    "watch_failures": "Failures so far on this worker's partitions.",
+    "watch_failures_warned": "Those that an alert came before.",
+    "watch_warning_lead": "The sum of those alerts' leads, on the units' clock.",
+    "watch_failures_covered": "Failures, each weighted by how often its last intervals held it.",
+    "watch_defects_found": "Parts that were replaced and found to have a defect.",
+    "watch_false_alerts": "Alerts on parts that were found sound, or ran on for three horizons.",
+    "watch_usage": "The usage that has been watched, on the units' clock.",
+    "watch_expected_failures": "The failures that the model expected in that usage.",
 }
 
 Labels = tuple[tuple[str, str], ...]

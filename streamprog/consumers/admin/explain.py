@@ -31,11 +31,12 @@ def explain(config: Config, unit: str, at: Moment | None, shown: int) -> dict[st
         find_late = config.make_fleet(registry.promoted()).late_rows
     with Cluster(config) as cluster:
         partition = Placement(cluster).of_known(unit)
-        history, offset = _known_at(
-            PartitionHistory.until_now(config, cluster, partition), unit, at, find_late
-        )
+        past = PartitionHistory.until_now(config, cluster, partition)
+        history, offset = _known_at(past, unit, at, find_late)
         alerts = _alerts_sent(config, cluster, partition, unit)
     fleet = config.make_fleet(_model_at(config, partition, offset))
+    if fleet.model.preprocessor.peers and offset > -math.inf:
+        history = past.of_unit(unit, fleet, None if at is None else int(offset))
     fleet.apply(history[: max(history.height - shown, 0)])
     readings = [_outcome(fleet, row) for row in history.tail(shown).iter_slices(1)]
     if unit not in fleet:

@@ -127,6 +127,21 @@ class PartitionHistory:
             chunks[-1] += together
         return chunks
 
+    def of_unit(self, unit: str, fleet: Fleet, up_to: int | None = None) -> pl.DataFrame:
+        """As `read`, and fit to be replayed without the unit's peers."""
+        label = fleet.model.preprocessor.peers
+        units = self._with_peers(unit, label) if label else [unit]
+        return fleet.rows_of(unit, self.read(units, fleet.late_rows, up_to))
+
+    def _with_peers(self, unit: str, label: str) -> list[str]:
+        """The archive has no index by label, so this reads the whole partition."""
+        groups: dict[str, str] = {}
+        for names in self.in_chunks(self.units(), None):
+            rows, imported, _ = self._standing(names, None, NO_EXPIRIES)
+            parts = [*(part for part, _ in imported), rows, pl.DataFrame(schema={label: str})]
+            groups |= dict(joined(parts).select("unit", label).drop_nulls().rows())
+        return [name for name, group in groups.items() if group == groups.get(unit)] or [unit]
+
     def expiries(self) -> pl.DataFrame:
         expiry = self._archive.expiry(self._partition)
         return expiry.units if expiry else NO_EXPIRIES
@@ -184,9 +199,9 @@ class PartitionHistory:
         return standing(rows, pl.col(OFFSET)), imported, expiries
 
 
-def unit_history(config: Config, unit: str, find_late: FindLate) -> pl.DataFrame:
+def unit_history(config: Config, unit: str, fleet: Fleet) -> pl.DataFrame:
     """All of one unit's readings and events, in the order that counts."""
     require_archive(config)
     with Cluster(config) as cluster:
         past = PartitionHistory.until_now(config, cluster, Placement(cluster).of_known(unit))
-    return past.read([unit], find_late).drop(OFFSET, REPEATS_AFTER, strict=False)
+    return past.of_unit(unit, fleet).drop(OFFSET, REPEATS_AFTER, strict=False)

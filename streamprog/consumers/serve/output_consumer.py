@@ -116,7 +116,7 @@ class OutputConsumer:
         return [(self._model(version), states) for version, states in self._cache.states()]
 
     def _read_archive(self, unit: str, cache_key: object) -> pl.DataFrame:
-        return unit_history(self._config, unit, self._blank.late_rows)
+        return unit_history(self._config, unit, self._blank)
 
     def _present(self, cache: FleetCache, unit: str) -> Fleet | None:
         if (found := cache.state_of(unit)) is None:

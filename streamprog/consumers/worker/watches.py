@@ -1,5 +1,6 @@
 """A partition's watches on the model. They are committed with its states, and move with them."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import polars as pl
@@ -10,16 +11,19 @@ from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import Life
 from streamprog.fitting.refit.watch_drift import DriftWatch
 from streamprog.fitting.refit.watch_scores import Scores
+from streamprog.fitting.refit.watch_warnings import TOTALS, WarningWatch
 from streamprog.formats.messages.records import read_record, write_record
 from streamprog.serving.process_metrics import ProcessMetrics
 
 _DRIFT, _SCORES, _PREDICTIONS = "drift", "scores", "predictions/"
+_TOTALS, _WARNINGS = "totals", "warnings/"
 
 
 class Watches:
     def __init__(self, partition: Partition) -> None:
         self._partition, self._version = partition, partition.fleet.model.version
         self.drift, self.scores = DriftWatch(), Scores()
+        self.warnings = WarningWatch(partition.fleet.rules)
         self._ended: list[Life] = []
         for name, value in partition.take_stored_watches().items():
             record = read_record(value, f'the watch "{name}"')
@@ -29,6 +33,11 @@ class Watches:
                 self.scores.restore(record["state"])
             elif name.startswith(_PREDICTIONS):
                 self.scores.restore_predictions(name.removeprefix(_PREDICTIONS), record["state"])
+            elif name == _TOTALS:
+                self.warnings.totals |= record["state"]
+            elif name.startswith(_WARNINGS):
+                self.warnings.restore(name.removeprefix(_WARNINGS), record["state"])
+        self._totals = dict(self.warnings.totals)
         states = partition.fleet.export()
         readings = states.rows[:, HEADER.readings].astype(int).tolist()
         self.drift.resume_lives(zip(states.units, readings, strict=True))
@@ -39,6 +48,7 @@ class Watches:
         """True if the batch reveals drift."""
         self._follow_model()
         self._ended += batch.result.lives
+        self.warnings.take_alerts(batch.result.alerts)
         errors = batch.result.errors
         return errors is not None and self.drift.update(batch.readings, errors)
 
@@ -50,10 +60,18 @@ class Watches:
     def _write(self, estimates: pl.DataFrame, gone: Collection[str]) -> None:
         self._follow_model()
         self.scores.update(estimates, self._ended, gone)
+        self.warnings.update(
+            estimates, self._ended, gone, self._partition.fleet.horizon or math.inf
+        )
         self.drift.forget(gone)
         self._ended, write = [], self._partition.write_watch
         for unit, state in self.scores.take_changed().items():
             write(_PREDICTIONS + unit, write_record(state=state) if state else None)
+        for unit, case in self.warnings.take_changed().items():
+            write(_WARNINGS + unit, write_record(state=case) if case else None)
+        if self.warnings.totals != self._totals:
+            self._totals = dict(self.warnings.totals)
+            write(_TOTALS, write_record(state=self._totals))
         drift = (self._version, self.drift.state())
         if drift != self._written[0]:
             write(_DRIFT, write_record(model=self._version, state=drift[1]))
@@ -70,6 +88,8 @@ def export(watches: Sequence[Watches], metrics: ProcessMetrics) -> None:
     metrics.set("prediction_error_mean", mean)
     metrics.set("prediction_error_sd", sd)
     metrics.set("calibration_failures", scores.failures)
+    for name in TOTALS:
+        metrics.set(f"watch_{name}", sum(watch.warnings.totals[name] for watch in watches))
     if scores.failures:
         metrics.set("calibration_coverage_ratio", scores.coverage)
         metrics.set("calibration_error_ratio", scores.error)

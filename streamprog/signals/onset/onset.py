@@ -110,6 +110,8 @@ class OnsetDocument(Detector):
     """When the healthy stage ends, in an onset or in a sudden failure."""
     sudden: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
     """The share of units that fail with no second stage."""
+    delay: Age | None = None
+    """With rare onsets: how much of a second stage is over by the time that it is confirmed."""
     level: Level | list[Level] | None = None
     """Where the second stage usually starts."""
     duration: Positive | None = None

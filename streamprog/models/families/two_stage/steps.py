@@ -79,9 +79,11 @@ def _horizons(second_stage: Rul, onset: OnsetDocument) -> Floats:
     typical = max(typical, 1e-9 * longest)
     late = np.arange(math.log(4.0 * typical), math.log(longest), 0.4 / max(rate.shape, 1.0))
     horizons = np.exp(np.r_[math.log(typical) + np.arange(-3.0, 1.3, 0.25), late])
-    staged = 1.0 - onset.sudden
-    exposed = np.maximum(horizons - staged * second_stage.capped_mean(horizons), 1e-9 * horizons)
-    shares = onset.sudden + staged * second_stage.cdf(horizons)
+    # A unit that looks healthy may be as far into a second stage as it takes to confirm one.
+    staged, delay = 1.0 - onset.sudden, onset.delay or 0.0
+    lived = second_stage.capped_mean(horizons + delay) - second_stage.capped_mean(delay)
+    exposed = np.maximum(horizons - staged * lived, 1e-9 * horizons)
+    shares = onset.sudden + staged * second_stage.cdf(horizons + delay)
     return np.ravel([np.log(horizons), horizons, np.maximum.accumulate(exposed), shares], "F")
 
 

@@ -1,0 +1,133 @@
+"""What a maintainer asks of a live model: were failures warned of, and were warnings false?"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+
+from streamprog.engine.alerts.alert_event import AlertEvent
+from streamprog.engine.alerts.alert_rule import AlertRule
+from streamprog.engine.state.unit_states import Life
+from streamprog.fitting.warning import is_false_alert
+
+TOTALS = (
+    "failures", "failures_warned", "warning_lead", "defects_found", "false_alerts", "usage",
+    "expected_failures", "failures_covered",
+)  # fmt: skip
+_NEAR = 0.05
+"""Predictions are kept only of units with this much risk, so a healthy fleet stores none."""
+_PREDICTIONS_A_HORIZON = 4
+
+
+class WarningWatch:
+    """Running `totals`. Any rule that can fire before a failure counts as a warning."""
+
+    def __init__(self, rules: Sequence[AlertRule]) -> None:
+        self.totals = dict.fromkeys(TOTALS, 0.0)
+        self._reaches = {
+            rule.name: rule.rul_below or rule.horizon or 0.0
+            for rule in rules
+            if rule.on not in ("failure", "held")
+        }
+        self._open: dict[str, dict[str, Any]] = {}
+        """For each unit that is in question: its life, first alert, and latest predictions."""
+        self._changed: dict[str, None] = {}
+        self._latest: dict[str, tuple[int, float, float]] = {}
+        """Life, age and `p_fail`. Not stored: a restart costs the totals one interval a unit."""
+
+    def take_alerts(self, alerts: Iterable[AlertEvent]) -> None:
+        for alert in alerts:
+            if alert.state == "firing" and alert.rule in self._reaches and alert.age is not None:
+                case = self._case(alert.unit, alert.life)
+                case.setdefault("alert", [alert.age, self._reaches[alert.rule]])
+
+    def update(
+        self, estimates: pl.DataFrame, ended: Iterable[Life], gone: Iterable[str], horizon: float
+    ) -> None:
+        """Take the lives that have just ended, and `estimates(details=True)` made since."""
+        for life in ended:
+            self._end(life, horizon)
+        for unit in gone:
+            self._latest.pop(unit, None)
+            self._close(unit)
+        columns = ("unit", "life", "age", "p_fail", "failed_age", "rul_p05", "rul_p95")
+        known = estimates.filter(pl.col("status") != "waiting").select(columns)
+        for unit, life, age, risk, failed_age, low, high in known.iter_rows():
+            if failed_age is not None:
+                self._fail(unit, life, failed_age, horizon)
+                continue
+            self._age(unit, life, age, horizon)
+            self._latest[unit] = life, age, risk
+            if risk > _NEAR or unit in self._open:
+                self._follow(unit, life, [age, age + low, min(age + high, 1e300)], risk, horizon)
+
+    def take_changed(self) -> dict[str, dict[str, Any] | None]:
+        changed, self._changed = self._changed, {}
+        return {unit: self._open.get(unit) for unit in changed}
+
+    def restore(self, unit: str, case: dict[str, Any]) -> None:
+        self._open[unit] = case
+
+    def _case(self, unit: str, life: int) -> dict[str, Any]:
+        self._changed[unit] = None
+        if self._open.get(unit, {}).get("life") != life:
+            self._open[unit] = {"life": life, "intervals": []}
+        return self._open[unit]
+
+    def _close(self, unit: str) -> None:
+        if self._open.pop(unit, None):
+            self._changed[unit] = None
+
+    def _age(self, unit: str, life: int, age: float, horizon: float) -> None:
+        """Each failure is within the horizon for one horizon, so this sum expects their number."""
+        was, earlier, risk = self._latest.get(unit, (0, 0.0, 0.0))
+        if was == life and age > earlier:
+            self.totals["usage"] += age - earlier
+            self.totals["expected_failures"] += risk * min((age - earlier) / horizon, 1.0)
+
+    def _follow(
+        self, unit: str, life: int, interval: list[float], risk: float, horizon: float
+    ) -> None:
+        age, case = interval[0], self._open.get(unit, {})
+        if case.get("life") == life and "alert" in case:
+            if _is_false(case["alert"], age, horizon):
+                self.totals["false_alerts"] += 1
+                del self._case(unit, life)["alert"]
+        elif risk <= _NEAR:
+            return self._close(unit)
+        kept = case["intervals"] if case.get("life") == life else []
+        if case.get("failed") or not kept or age >= kept[-1][0] + horizon / _PREDICTIONS_A_HORIZON:
+            case = self._case(unit, life)
+            case["intervals"] = [*kept, interval][-_PREDICTIONS_A_HORIZON:]
+            case.pop("failed", None)
+        return None
+
+    def _fail(self, unit: str, life: int, age: float, horizon: float) -> None:
+        known = self._open.get(unit, {})
+        if known.get("life") == life and known.get("failed"):
+            return
+        self._age(unit, life, age, horizon)
+        self._latest.pop(unit, None)
+        case = self._case(unit, life)
+        case["failed"], self.totals["failures"] = True, self.totals["failures"] + 1
+        if (alert := case.pop("alert", None)) and alert[0] < age:
+            self.totals["failures_warned"] += 1
+            self.totals["warning_lead"] += age - alert[0]
+        held = [low <= age <= high for at, low, high in case["intervals"] if at < age]
+        self.totals["failures_covered"] += sum(held) / max(len(held), 1)
+
+    def _end(self, life: Life, horizon: float) -> None:
+        case = self._open.get(life.unit, {})
+        if life.failed_age is not None:
+            self._fail(life.unit, life.life, life.failed_age, horizon)
+        elif life.finding == "defect":
+            self.totals["defects_found"] += 1
+        elif life.finding == "sound" and case.get("life") == life.life and "alert" in case:
+            self.totals["false_alerts"] += 1
+        if self._open.get(life.unit, {}).get("life") == life.life:
+            self._close(life.unit)
+
+
+def _is_false(alert: list[float], age: float, horizon: float) -> bool:
+    fired_at, reach = alert
+    return is_false_alert(age - fired_at, max(reach, horizon), found_sound=False)
