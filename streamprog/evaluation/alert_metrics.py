@@ -8,6 +8,7 @@ import polars as pl
 
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
+from streamprog.fitting.warning import is_warning
 
 _EARLY_SHARE_OF_LIFE = 0.5
 _LEADS = ("lead_min", "lead_median", "lead_max", "life_given_up")
@@ -28,7 +29,7 @@ def alert_leads(
     an alert, and `open` while it is too soon to call its alert early.
     """
     fired = pl.DataFrame(
-        [(e.rule, e.unit, e.life, e.age) for e in events if e.state == "firing"],
+        [(e.rule, e.unit, e.life, e.age) for e in events if is_warning(e)],
         schema={"rule": pl.String, "unit": pl.String, "life": pl.Int64, "age": pl.Float64},
         orient="row",
     )

@@ -10,7 +10,7 @@ from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS, Outcomes
 from streamprog.fitting.failures import count_failures, end_of
-from streamprog.fitting.warning import STANDARD_RULE, is_false_alert
+from streamprog.fitting.warning import STANDARD_RULE, is_false_alert, is_warning
 from streamprog.readings.history import History
 
 _POOR_WARNING, _POOR_RATIO = 0.8, 2.0
@@ -69,7 +69,7 @@ def _warnings(
     false = 0
     for event in events:
         life = by_life.get((event.unit, event.life))
-        if life and event.rule == rule.name and event.state == "firing" and event.age is not None:
+        if life and event.rule == rule.name and is_warning(event) and event.age is not None:
             lead, failed = end_of(life) - event.age, life.failed_at is not None
             reach = max(rule.rul_below or 0.0, horizon)
             if is_false_alert(lead, reach, found_sound=life.finding == "sound" and not failed):

@@ -1,5 +1,6 @@
 """What counts as a warning and as a false alert, in a backtest and in the live watch alike."""
 
+from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 
 WARNING_RISK = 0.3
@@ -8,6 +9,11 @@ STANDARD_RULE = AlertRule(
 )
 """For a backtest that is given no rule."""
 _HORIZONS_OF_GRACE = 3.0
+
+
+def is_warning(alert: AlertEvent) -> bool:
+    """A rule also fires at the failure itself, when it is too late."""
+    return alert.state == "firing" and alert.status != "failed"
 
 
 def is_false_alert(survived: float, horizon: float, *, found_sound: bool) -> bool:

@@ -8,7 +8,7 @@ import polars as pl
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.state.unit_states import Life
-from streamprog.fitting.warning import is_false_alert
+from streamprog.fitting.warning import is_false_alert, is_warning
 
 TOTALS = (
     "failures", "failures_warned", "warning_lead", "defects_found", "false_alerts", "usage",
@@ -37,7 +37,7 @@ class WarningWatch:
 
     def take_alerts(self, alerts: Iterable[AlertEvent]) -> None:
         for alert in alerts:
-            if alert.state == "firing" and alert.rule in self._reaches and alert.age is not None:
+            if is_warning(alert) and alert.rule in self._reaches and alert.age is not None:
                 case = self._case(alert.unit, alert.life)
                 case.setdefault("alert", [alert.age, self._reaches[alert.rule]])
 
