@@ -17,7 +17,7 @@ RULES = 'labels = ["train"]\nalerts = [{ name = "defect", p_fail_above = 0.3, fo
 
 def test_two_workers_with_a_kill_and_a_late_work_order_equal_the_replay(broker, tmp_path):
     columns = {"signals": fitted().inputs, "labels": ["train"]}
-    readings = read_table(boxes(21).filter(pl.col("train") < "T05"), **columns).readings
+    readings = read_table(boxes(21).filter(pl.col("train") > "T04"), **columns).readings
     readings = readings.sort("timestamp", maintain_order=True)
     half = len(readings) // 2
     with Refitted(tmp_path, broker, fitted(), RULES + ARCHIVE, partitions=4) as deployment:

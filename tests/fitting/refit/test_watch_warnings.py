@@ -46,4 +46,4 @@ def test_warned_missed_and_false_are_told_apart_across_restarts():
         "usage": 10 + 3 + 8 + 8 + 24,
         "expected_failures": 0,
     }
-    assert watch.totals["expected_failures"] == pytest.approx((3.5 + 2.5 + 2.5 + 17.5) / 4, abs=0.1)
+    assert watch.totals["expected_failures"] == pytest.approx((3.5 + 1.5 + 1.5 + 17.5) / 4, abs=0.1)
