@@ -15,7 +15,10 @@ _INDEX, _TURNS, _RUN = "\x1findex", "\x1fturns", "\x1frun"
 def rollover_between(high: Floats, low: Floats) -> Floats:
     """The usual highest count that makes a short step of going from `high` to `low`, or NaN."""
     count = _USUAL[np.searchsorted(_USUAL, high, "right").clip(max=len(_USUAL) - 1)]
-    return np.where((low >= 0) & (high < count) & (high - low > 0.9 * count), count, np.nan)
+    is_inside = (low >= -count) & (high < count)
+    # A signed register goes on from its lowest number.
+    count = np.where(low < 0, 2 * count, count)
+    return np.where(is_inside & (high - low > 0.9 * count), count, np.nan)
 
 
 def unrolled(readings: pl.DataFrame, count: float) -> pl.DataFrame:

@@ -57,6 +57,8 @@ def bad_quality(name: str, values: Words) -> tuple[str, list[Test]] | None:
     elif is_named and 0 in codes and max(codes) >= 2**30:
         # In OPC UA, 0 is good, and the two highest bits mark the rest.
         bad, tests = [str(max(codes))], [("<", str(2**30))]
+    elif key_of(name) == "validity" and 1 in codes:
+        bad, tests = [str(code) for code in codes if code != 1], [("==", "1")]
     elif is_named and len(words) == 2 and sorted(w.lower() in YES for w in words) == [False, True]:
         no, yes = sorted(words, key=lambda word: word.lower() in YES)
         if no.lower() in _NO:

@@ -44,7 +44,7 @@ def strays_among(distinct: list[float]) -> Strays | None:
     for below, above in sorted(product(counts, counts), key=sum, reverse=True):
         end = max(len(distinct) - above, 0)
         others, outer = distinct[below:end], distinct[:below] + distinct[end:]
-        if len(others) > 1 and outer and all(_is_stray(value, others) for value in outer):
+        if others and outer and all(_is_stray(value, others) for value in outer):
             return Strays(outer, others[0], others[-1])
     return None
 
@@ -54,6 +54,7 @@ def _is_stray(value: float, others: list[float]) -> bool:
     gap, size = max(low - value, value - high), max(abs(low), abs(high))
     digits = f"{abs(value):.10g}".replace(".", "")
     if abs(value) >= 99 and _CODES.fullmatch(digits):
-        return gap > max(2 * (high - low), size / 2)
+        is_switch = len(others) == 1 and (not low or abs(value) < 9999)
+        return gap > max(2 * (high - low), size / 2) and not is_switch
     # Judged by size, since the 0 of a machine at rest may be far from a steady signal.
     return len(others) > 2 and abs(value) > 100 * size

@@ -103,7 +103,8 @@ def _finished(
         rows = (chunk.filter(pl.col("unit").is_in(twins)) for chunk in scan.chunks)
         scan.check.see_names(pl.concat(rows, how="diagonal"), scan.provenance)
     if not (needs_sorting or scan.needs_merging or scan.covariates or rollover):
-        scan.check.see_histories(_first_histories(scan), scan.provenance)
+        if scan.eras or not scan.order.is_in_order:  # A lone clock that only rises shows no fault.
+            scan.check.see_histories(_first_histories(scan), scan.provenance)
         return scan.chunks, []
     sorter = Sorter(scan.clock, scan.signals, options.on_restart, scan.place)
 
@@ -133,8 +134,6 @@ def _first_histories(scan: TableScan) -> pl.DataFrame:
         if sum(map(len, rows)) >= _ROWS_LOOKED_AT:
             break
     frame = pl.concat(rows, how="diagonal")
-    if frame.height <= _ROWS_LOOKED_AT or "timestamp" not in frame:
-        return frame.head(_ROWS_LOOKED_AT)
     share = frame.height // _ROWS_LOOKED_AT + 1
     some = frame.filter(pl.col("unit").hash() % share == frame["unit"].head(1).hash()[0] % share)
     return some.head(_ROWS_LOOKED_AT)

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 import pytest
+import xlsxwriter
 
 from streamprog.errors import InputError
 from streamprog.formats.tables import read_table
@@ -240,7 +241,7 @@ def test_a_clock_that_boots_into_another_year_is_named(saved):
         ("remark", "OK", "Uncertain"),
         ("state", "RUN", "E17"),
         ("StatusCode", "0", "2147483648"),
-        ("Validity", "1", "0"),
+        ("Validity", "1", "2"),
         ("flag", "0", "1"),
         ("quality", "", "bad"),
     ],
@@ -494,3 +495,30 @@ def test_moved_cells_are_found_after_a_spreadsheet_has_padded_their_rows(saved):
 def test_tags_match_as_loosely_as_headers(saved):
     tags = ["wear", "Wear", "WEAR", "wear.", "wear", "wear"]
     assert quietly(saved(table("unit,time,tag,value", "a,{t},{x},{w}", x=tags))) == COUNTED
+
+
+def test_workbook_with_a_clock_of_durations(tmp_path):
+    hours = [0.25, 10.25, 30.25, 1500.5]
+    with xlsxwriter.Workbook(tmp_path / "rig.xlsx") as workbook:
+        sheet, form = workbook.add_worksheet(), workbook.add_format({"num_format": "[h]:mm:ss"})
+        sheet.write_row(0, 0, ["time", "wear"])
+        sheet.write_column(1, 0, [time / 24 for time in hours], form)
+        sheet.write_column(1, 1, WEAR[:4])
+    assert quietly(tmp_path / "rig.xlsx") == list(zip(hours, WEAR, strict=False))
+
+
+@pytest.mark.parametrize("time", ["{d:%H%M}", "{d.hour}00"])
+def test_three_rows_show_a_time_of_day(saved, time):
+    text = table("date,time,wear", f"{{d:%F}},{time},{{w}}", t=HOURS[:3], d=DATES[:3], w=WEAR[:3])
+    assert quietly(saved(text), "timestamp") == DATED[:3]
+
+
+def test_signed_counter_rolls_over_to_its_lowest_number(saved):
+    path = saved("hours,wear / 32750,1 / 32760,2 / -32766,3 / -32756,4")
+    assert offered(complaint(path), "--rollover") == ["65536"]
+    assert [time for time, _ in quietly(path, rollover=65536)] == [32750, 32760, 32770, 32780]
+
+
+def test_code_stands_out_from_a_constant_signal_but_not_from_a_switch(saved):
+    assert "32767" in complaint(saved("time,wear / 0,1 / 1,1 / 2,32767"))
+    assert quietly(saved("time,wear / 0,0 / 1,0 / 2,65535"))

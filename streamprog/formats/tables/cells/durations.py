@@ -1,6 +1,7 @@
 """Elapsed time written as 30:15:00, 1 days 06:15:00, 1d 6h 15m or P1DT6H15M."""
 
 import re
+from datetime import datetime
 
 import polars as pl
 
@@ -35,4 +36,13 @@ def seconds_in(cells: pl.Series) -> pl.Series:
         if seconds.count() < text.count():
             parts = text.str.extract_groups(f"^{spelling}$").struct.unnest()
             seconds = seconds.fill_null(parts.select(total).to_series())
+    if seconds.count() < text.count():
+        # A workbook's [h]:mm comes as a date from its day 0, and its 1900 has a false 29 February.
+        moments = text.str.extract(r"^(1899-12-31 .*|190\d-.*)").str.to_datetime(
+            "%F %T%.f", time_unit="ms", strict=False
+        )
+        since = (moments - datetime(1899, 12, 31)).dt.total_milliseconds() / 1e3
+        seconds = seconds.fill_null(
+            since + _SECONDS["d"] * (since >= 60 * _SECONDS["d"]).cast(pl.Float64)
+        )
     return seconds

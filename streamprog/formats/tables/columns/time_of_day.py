@@ -70,22 +70,18 @@ def _is_time_of_day(column: Column, dates: Column, units: list[Column]) -> bool:
     days = rows.group_by("unit", "day", maintain_order=True).agg(
         low=pl.min("at"), high=pl.max("at"), steps=pl.col("at").diff().drop_nulls().sign()
     )
-    low, high = pl.col("low"), pl.col("high")
-    is_same_daily = (high.max() == low.min()) & (pl.len() > 2)
-    overlap = ((low < high.shift()) & (high > low.shift()) | is_same_daily).over("unit")
-    overlaps = days.select(overlap).filter(days["unit"].is_first_distinct().not_()).to_series()
-    is_padded = text.str.starts_with("0").any() and {*text.str.len_bytes()} in ({4}, {6})
     steps = days["steps"].explode().drop_nulls()
-    if _is_named(column):
-        # A counter only rises, whichever way round the days are listed.
-        turns = {*days.select(low.diff().over("unit").sign()).to_series().drop_nulls()}
-        starts_anew = overlaps.sum() > 0.4 * len(overlaps) or (turns >= {-1, 1} and is_padded)
-        is_plain = names.rank(column.header, names.USAGE) is None
-        return bool(is_plain or starts_anew or (is_padded and overlaps.is_empty()))
-    is_ordered = len(steps) >= 3 and abs(steps.sum()) == len(steps)
-    is_spread = names.rank(column.header, names.USAGE) is None and hours.max() >= 12  # type: ignore[operator]
-    return bool(
-        overlaps.sum() > 0.4 * len(overlaps)
-        and is_spread
-        and (is_ordered or (is_padded and steps.abs().sum() > 0))
+    may_count = names.rank(column.header, names.USAGE) is not None
+    is_ordered, is_rising = abs(steps.sum()) == len(steps) > 0, steps.sum() == len(steps) > 0
+    low, high = pl.col("low"), pl.col("high")
+    overlaps = (low < high.shift()) & ((high > low.shift()) | is_rising)
+    overlaps |= (high.max() == low.min()) & (pl.len() > 2)
+    later_days = (
+        days.select(overlaps.over("unit")).to_series().filter(~days["unit"].is_first_distinct())
     )
+    starts_anew = later_days.sum() > 0.4 * len(later_days)
+    is_padded = text.str.starts_with("0").any() and {*text.str.len_bytes()} in ({4}, {6})
+    if _is_named(column):
+        return bool(not may_count or starts_anew or is_padded)
+    is_timely = (is_ordered and len(steps) >= 3) or (is_padded and steps.abs().sum() > 0)
+    return bool(not may_count and starts_anew and is_timely and (hours >= 12).any())
