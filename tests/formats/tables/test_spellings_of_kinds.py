@@ -486,10 +486,11 @@ def test_replacement_with_no_time_is_sound_if_the_new_part_is_read_first(saved):
     assert len(quietly(path, "timestamp", events=orders)) == 6
 
 
-def test_moved_cells_are_found_after_a_spreadsheet_has_padded_their_rows(saved):
+@pytest.mark.parametrize("more", ["", ",note"])
+def test_moved_cells_are_found_after_a_spreadsheet_has_padded_their_rows(saved, more):
     cells = [f"{w},41," if w in (1.6, 2.3) else f"7.5,{w},41" for w in WEAR]
-    path = saved(table("unit,time,load,wear,temperature", "a,{t},{w}", w=cells))
-    assert 'line 4 ends in an empty cell, and seems to lack "load"' in complaint(path)
+    path = saved(table("unit,time,load,wear,temperature" + more, "a,{t},{w}" + more, w=cells))
+    assert 'line 4 has no "temperature", and its "wear" looks like one' in complaint(path)
 
 
 def test_tags_match_as_loosely_as_headers(saved):

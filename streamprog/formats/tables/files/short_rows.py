@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, islice, pairwise, takewhile
+from itertools import accumulate, chain, islice, pairwise
 from typing import NamedTuple
 
 import polars as pl
 
 from streamprog.formats.tables.cells.grid import Grid
+from streamprog.readings.frame import ROW
 from streamprog.readings.values import as_number
 
 _PAIRS_COMPARED, _ROWS_LOOKED_AT = 200, 500
@@ -34,22 +35,24 @@ def gaps_in(rows: Iterable[Sequence[str]]) -> dict[int, Gap | None]:
 
 
 def moved_in_padded_rows(grid: Grid) -> list[str]:
-    """A warning for short rows that a spreadsheet has since filled up with empty cells."""
+    """A warning for short rows that a spreadsheet has since filled up with an empty cell.
+
+    The cell beside the empty one then holds what the empty one should.
+    """
     cells = grid.head.cells.head(_ROWS_LOOKED_AT)
-    if cells.width < 5 or not 0 < cells[:, -2].null_count() < cells.height or grid.warnings:
-        return []
-    rows = {}
-    for *row, number in cells.cast(pl.String).fill_null("").iter_rows():
-        filled = list(takewhile(str.strip, row))
-        if len(filled) > 2 and not any(row[len(filled) :]):
-            rows[number] = filled
-    for length, gap in gaps_in(rows.values()).items():
-        if gap and gap.is_sure:
-            number = next(number for number, row in rows.items() if len(row) == length)
+    for empty, beside in chain(pairwise(grid.columns), pairwise(reversed(grid.columns))):
+        is_empty = empty.of(cells).is_null()
+        if grid.warnings or not 0 < is_empty.sum() < len(is_empty) or empty.kind != "number":
+            continue
+        own, other = (column.of(cells).cast(pl.String) for column in (empty, beside))
+        above = (own.forward_fill(), other.set(is_empty, None).forward_fill())
+        rows = pl.DataFrame([s.alias(str(i)) for i, s in enumerate((cells[ROW], other, *above))])
+        found = rows.filter(is_empty).drop_nulls().head(_PAIRS_COMPARED).rows()
+        moved, stayed = (sum(_unlike(row[1], row[at]) for row in found) for at in (2, 3))
+        if stayed > _CLEARLY_UNLIKE * len(found) and moved < stayed / 10:
             return [
-                f"{grid.row_word} {number} ends in an empty cell, and seems to lack "
-                f"{grid.columns[gap.column]}, so that the later cells have moved left. Such rows "
-                "are read as they stand: move the cells back."
+                f"{grid.row_word} {found[0][0]} has no {empty}, and its {beside} looks like "
+                "one. If a cell was left out and the others have moved, move them back."
             ]
     return []
 
