@@ -29,6 +29,7 @@ def main() -> None:
         spare_the_collector()  # As `streamprog run` does.
         rates = {"bare kafka-python loop": rate(bare_loop(source, count))[1]}
         for library in TARGETS:
+            print(f"Messages for a second of CPU, so far: {rates}", flush=True)
             settings = {"kafka": f'library = "{library}"', "topic": source.topics.readings}
             with deploy(MODEL, **settings) as deployment:
                 samples = worker_samples(deployment, count)

@@ -16,6 +16,8 @@ from streamprog.formats.messages.records import read_record, write_record
 from streamprog.serving.process_metrics import ProcessMetrics
 
 _DRIFT, _SCORES, _PREDICTIONS = "drift", "scores", "predictions/"
+_PREDICTIONS_A_COMMIT = 200
+"""Otherwise a young fleet would write three records for each reading, and not two."""
 _TOTALS, _WARNINGS = "totals", "warnings/"
 
 
@@ -65,7 +67,7 @@ class Watches:
         )
         self.drift.forget(gone)
         self._ended, write = [], self._partition.write_watch
-        for unit, state in self.scores.take_changed().items():
+        for unit, state in self.scores.take_changed(_PREDICTIONS_A_COMMIT).items():
             write(_PREDICTIONS + unit, write_record(state=state) if state else None)
         for unit, case in self.warnings.take_changed().items():
             write(_WARNINGS + unit, write_record(state=case) if case else None)

@@ -4,6 +4,7 @@ import math
 from array import array
 from collections import deque
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ class Scores:
         self.failures = 0
         self._samples: dict[str, _PredictionSample] = {}
         self._changed: dict[str, None] = {}
+        self._scored: dict[str, None] = {}
         self._recent: deque[Sequence[float]] = deque(maxlen=_RECENT_FAILURES)
         """The coverage and the error of each."""
 
@@ -77,9 +79,15 @@ class Scores:
         self.failures = state["failures"]
         self._recent.extend(state["recent"])
 
-    def take_changed(self) -> dict[str, list[float] | None]:
-        """The predictions kept for each unit, where they have changed since the last call."""
-        samples, self._changed = {unit: self._samples.get(unit) for unit in self._changed}, {}
+    def take_changed(self, most: int | None = None) -> dict[str, list[float] | None]:
+        """The predictions kept for each unit, where they have changed since they were last taken.
+
+        Beyond `most` units, the rest wait their turn. Those of a life that was scored never wait.
+        """
+        samples = {u: self._samples.get(u) for u in (*self._scored, *islice(self._changed, most))}
+        self._scored.clear()
+        for unit in samples:
+            self._changed.pop(unit, None)
         return {unit: [s.life, s.spacing, *s.numbers] if s else None for unit, s in samples.items()}
 
     def restore_predictions(self, unit: str, state: list[float | None]) -> None:
@@ -112,7 +120,7 @@ class Scores:
         sample = self._samples.pop(unit, None)
         if sample is None:
             return
-        self._changed[unit] = None
+        self._scored[unit] = None
         if sample.life != life or failed_age is None:
             return
         rows = sample.rows()
