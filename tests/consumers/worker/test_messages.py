@@ -179,3 +179,15 @@ def test_requests_for_rebuilds_cannot_overflow_the_checkpoint(broker, tmp_path, 
             if r.key == b"checkpoint"
         ]
         assert max(len(one["notes"].get("rebuilds", ())) for one in saved) <= 4
+
+
+def test_worker_warns_of_codes_dates_and_quality(broker, tmp_path, caplog):
+    values = [(0.5, "Good"), (1.1, "Good"), (1.6, "Good"), (32767, "Bad")]
+    feed = [reading("a", 1_741_932_000 + t, y) | {"quality": q} for t, (y, q) in enumerate(values)]
+    with Deployment(tmp_path, broker, partitions=1) as deployment:
+        deployment.send(*feed)
+        worker = deployment.start()
+        deployment.settle()
+        worker.stop()
+        for remedy in ("missing = [32767]", "epoch_unit", "quality == Good"):
+            assert caplog.text.count(remedy) == 1
