@@ -138,6 +138,9 @@ class _Admin(_Client, interface.Admin):
     def brokers(self):
         return 1
 
+    def members(self, group):
+        return len(self.kafka.members)
+
     def describe(self, topics):
         self.request("describe")
         known = [topic for topic in topics if topic in self.kafka.settings]
