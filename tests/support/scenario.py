@@ -36,7 +36,7 @@ _CLOCKS = ("usage", "usage and dates", "calendar")
 class Scenario:
     """`steps` are messages to send, and functions to call. One that raises is called again."""
 
-    def __init__(self, deployment, seed, units=18):
+    def __init__(self, deployment, seed, units=18, refits=True):
         self._deployment, self._config = deployment, deployment.config
         draw = random.Random(seed)
         feeds = [
@@ -61,7 +61,7 @@ class Scenario:
             [*_tidy("reborn", draw)[:15], partial(self._forget, "reborn"), *reborn],
             [*_tidy("gone", draw), partial(self._forget, "gone")],
             [
-                partial(self._promote, 0.01 * n) if n % 2 else self._refit
+                partial(self._promote, 0.01 * n) if n % 2 or not refits else self._refit
                 for n in range(1, units // 3 + 1)
             ],
         ]

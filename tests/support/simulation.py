@@ -300,14 +300,14 @@ def simulation(folder, seed=0, model=MODEL, settings=SETTINGS, **options):
             yield running
 
 
-def fault_run(folder, seed, faults, units=18):
+def fault_run(folder, seed, faults, **scenario):
     """The Simulation, and what went wrong."""
     logging.disable(logging.ERROR)
     try:
         with simulation(folder, seed, partitions=3) as running:
-            scenario = Scenario(running.deployment, seed, units)
+            played = Scenario(running.deployment, seed, **scenario)
             running.start_worker()
-            running.play(scenario.steps, faults)
-            return running, scenario.problems()
+            running.play(played.steps, faults)
+            return running, played.problems()
     finally:
         logging.disable(logging.NOTSET)
