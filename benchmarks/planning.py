@@ -15,7 +15,7 @@ from benchmarks.service import axle_boxes, wheels
 
 COSTS = {"planned": 1.0, "failure": 20.0}
 BOXES = axle_boxes.Settings()
-FITS, FLEETS_A_FIT = range(1, 5), 10
+FITS, FLEETS_A_FIT = (1, 2), 12
 UNITS = 100_000
 
 
@@ -120,8 +120,7 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore"):
         coverage("axle boxes", fit_boxes, box_removals)
         coverage("wheels", fit_wheels, wheel_removals)
-        for seed in (1, 3):
-            box_costs(seed)
+        box_costs(1)
         for name in ("FD001", "FD002"):
             engine_costs(name)
         speeds()

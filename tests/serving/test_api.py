@@ -178,3 +178,9 @@ def test_an_empty_fleet_has_empty_answers():
 def test_a_label_cannot_hide_a_column():
     with pytest.raises(InputError, match='"silent": rename the label'):
         Served(labels=["silent"])
+
+
+def test_an_event_between_readings_is_drawn_at_its_own_age():
+    with Served() as served:
+        served.feed(wear("a", 3), event("a", 3.5, "recalibrated"))
+        assert [each["age"] for each in served.api("history", name="a").json()["events"]] == [3.5]
