@@ -105,7 +105,7 @@ def test_a_limit_applies_at_the_reference_condition(loaded):
 
 def test_settings_that_scale_the_wear_are_undone_at_the_reference(cut):
     load = np.random.default_rng(0).uniform(60.0, 100.0, cut.height)
-    scaled = cut.with_columns(load=load, y=(pl.col("y") + 100.0) * load / 100.0)
+    scaled = cut.with_columns(load=0 * pl.col("y") + load, y=(pl.col("y") + 100.0) * load / 100.0)
     spec = make_spec(None, signals="y", settings=["load"], reference={"load": 100.0}, gate=False)
     (found, *_), true = Training(scaled, spec).histories, cut.filter(unit="0")["y"].drop_nulls()
     assert found.values[:, 0] == pytest.approx(true.to_numpy() + 100.0, abs=0.3)
