@@ -1,4 +1,7 @@
 # From the top of the repository:  docker build -f deploy/Dockerfile -t streamprog .
+# The kernels are compiled for this processor. x86-64-v3 is quicker, and needs AVX2.
+ARG CPU=generic
+
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
@@ -13,13 +16,20 @@ RUN case "$EXTRAS" in *kerberos*) \
     esac
 RUN python -m venv /opt/streamprog \
     && /opt/streamprog/bin/pip install --no-cache-dir -c constraints.txt ".[$EXTRAS]"
+ARG CPU
+RUN STREAMPROG_KERNELS=/opt/streamprog/kernels NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES= \
+    /opt/streamprog/bin/streamprog compile
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/streamprog /opt/streamprog
 RUN useradd --uid 10001 --no-create-home streamprog && install -d -o streamprog /data
-# numba caches its kernels beside the source unless told otherwise, and that is read-only here.
+ARG CPU
+# numba needs a place to write, though it finds every kernel already compiled.
 # A container is reached from outside itself, so its server cannot stay on loopback.
 ENV PATH=/opt/streamprog/bin:$PATH \
+    STREAMPROG_KERNELS=/opt/streamprog/kernels \
+    NUMBA_CPU_NAME=$CPU \
+    NUMBA_CPU_FEATURES="" \
     NUMBA_CACHE_DIR=/tmp/numba \
     PYTHONUNBUFFERED=1 \
     STREAMPROG_HTTP__SECONDS_BEFORE_EXIT=45 \

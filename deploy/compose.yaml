@@ -15,7 +15,6 @@ x-streamprog: &streamprog
     STREAMPROG_HTTP__SILENT_AFTER: "1e9"
     # Keeps web sites from reading the fleet through a browser. Addresses are always allowed.
     STREAMPROG_HTTP__ALLOWED_HOSTS: '["worker", "refit", "serve"]'
-    NUMBA_CACHE_DIR: /data/numba
   tmpfs: [/tmp]
   volumes:
     - data:/data

@@ -11,7 +11,9 @@ With NUMBA_DISABLE_JIT=1 kernels run as Python, slowly, so that a debugger can s
 """
 
 import hashlib
+import logging
 import math
+import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +26,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic
 
 from streamprog.arrays import Floats
@@ -40,6 +42,10 @@ _IMPORT = re.compile(r"^from (streamprog[\w.]*) import (\([^)]*\)|.*)", re.MULTI
 
 _INTERPRETED = bool(numba.config.DISABLE_JIT)
 _INTERPRETED_STEPS: list[Step] = []
+
+FOLDER_VARIABLE = "STREAMPROG_KERNELS"
+"""Names a cache that may be moved, or be read-only. It is looked in before numba's own."""
+log = logging.getLogger(__name__)
 
 
 def kernel(function: Function) -> Function:
@@ -153,17 +159,45 @@ if _INTERPRETED:
 class _ImportAwareCache(FunctionCache):  # type: ignore[misc]
     """numba watches a kernel's own file only, so it would keep the old code of those it calls."""
 
+    _cache_file: Any
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Taken now: by the time of compiling, an upgrade may have replaced the files.
         self._digest = _digest_with_imports(Path(function.__code__.co_filename))
+        self._own_file, self._folder = self._cache_file, None
+        if folder := os.environ.get(FOLDER_VARIABLE):
+            # numba names its folders by the source's whole path, which ties them to one place.
+            self._folder = Path(folder, function.__module__)
+            stamp, name = self._impl.locator.get_source_stamp(), self._impl.filename_base
+            self._movable_file = IndexDataCacheFile(str(self._folder), name, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        files = [self._movable_file] if self._folder else []
+        # A folder that can be written is to end up with every kernel.
+        for file in files if self._fills_folder() else [*files, self._own_file]:
+            self._cache_file = file  # The last one tried is the one that is saved to.
+            if (found := self._load(signature, context)) is not None:
+                return found
+        log.info("compiling %s.%s", self._py_func.__module__, self._py_func.__name__)
+        return None
+
+    def _fills_folder(self) -> bool:
+        if self._folder is None:
+            return False
+        with suppress(OSError):
+            self._folder.mkdir(parents=True, exist_ok=True)
+        return os.access(self._folder, os.W_OK)
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
+        except OSError:
+            return None
         except (AttributeError, ImportError):
             # An older release's index may name classes that have since been renamed or moved.
-            self.flush()
+            with suppress(OSError):
+                self.flush()
             return None
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:

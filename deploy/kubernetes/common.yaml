@@ -25,7 +25,6 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          # A new pod compiles its kernels first.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 5

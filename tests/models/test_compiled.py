@@ -61,13 +61,32 @@ def python(*arguments, cwd, **environment):
     return done.stdout.strip()
 
 
-def test_editing_an_imported_kernel_recompiles_its_caller(tmp_path):
-    package = tmp_path / "streamprog"
+def small_package(folder):
+    package = folder / "streamprog"
     (package / "deep" / "er").mkdir(parents=True)
     for name in ("compiled.py", "arrays.py"):
         shutil.copy(SOURCE / name, package)
     for name, text in {"__init__": "", "caller": CALLER, "deep/middle": MIDDLE}.items():
         (package / f"{name}.py").write_text(text)
+    return package
+
+
+def test_a_folder_of_kernels_serves_a_package_in_another_place(tmp_path):
+    def run(place, factor, kernels):
+        package = small_package(tmp_path / place)
+        (package / "deep" / "er" / "leaf.py").write_text(LEAF.format(factor=factor, name="Box"))
+        caches = {"NUMBA_CACHE_DIR": str(package / "cache"), "STREAMPROG_KERNELS": str(kernels)}
+        return python("-c", PROGRAM, cwd=package.parent, NUMBA_CPU_NAME="generic", **caches)
+
+    assert run("built", 2.0, tmp_path / "kernels") == "2.0 compiled"
+    moved = (tmp_path / "kernels").rename(tmp_path / "moved")
+    assert [run("used", 2.0, moved), run("edited", 3.0, moved)] == ["2.0 loaded", "3.0 compiled"]
+    (tmp_path / "file").touch()
+    assert run("unwritable", 2.0, tmp_path / "file") == "2.0 compiled"
+
+
+def test_editing_an_imported_kernel_recompiles_its_caller(tmp_path):
+    package = small_package(tmp_path)
 
     def run(factor, name="Box"):
         (package / "deep" / "er" / "leaf.py").write_text(LEAF.format(factor=factor, name=name))
