@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-cluster faults lint kafka bench prometheus-rule
+.PHONY: demo test test-cluster faults lint docs pictures kafka bench prometheus-rule
 
 demo: .venv/.with-streamprog
 	$(BIN)/streamprog demo
@@ -23,6 +23,13 @@ lint: .venv/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
+# Runs the worked examples, and takes their pictures into the manual.
+pictures: .venv/.with-test
+	REDRAW=1 $(BIN)/pytest tests/test_docs.py tests/test_examples.py -k 'axle or engines or live'
 
 kafka: .venv/.with-test
 	$(BIN)/python -m tests.support.broker

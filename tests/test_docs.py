@@ -8,15 +8,14 @@ from pathlib import Path
 import pytest
 
 from tests.support.cli import run_cli
+from tests.support.manual import BLOCK, DOCS, ROOT, blocks, keep_pictures
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def examples(page):
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [(kind, text) for kind, text in blocks if kind in ("python", "console")]
+    """test_examples.py runs the pages that need a kernel or a broker."""
+    return [] if page.stem in ("engines", "live-feed") else blocks(page, "python", "console")
 
 
 def prose(page):
@@ -48,6 +47,7 @@ def test_the_examples_run(page, starter, tmp_path, monkeypatch):
     for name, function in names.items():
         if name.startswith("test_"):
             function()
+    keep_pictures(tmp_path / "work")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

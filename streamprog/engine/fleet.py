@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -40,6 +40,9 @@ from streamprog.readings.frame import REPEATS_AFTER
 from streamprog.readings.timestamps import with_repeated_hour_settled
 from streamprog.readings.values import name_of
 from streamprog.validation import validated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fleet:
@@ -343,6 +346,26 @@ class Fleet:
 
     def __len__(self) -> int:
         return len(self._store) - len(self._store.having(at.RETIRED))
+
+    def plot(self, most: int = 25, *, ax: Any = None) -> "Figure":
+        """The RULs of the `most` urgent units, on `ax` or in a new figure."""
+        from streamprog.notebook.plots import most_urgent
+
+        return most_urgent(self.estimates(), most, ax)
+
+    def _repr_html_(self) -> str:
+        estimates = self.estimates().select("unit", "status", pl.col("^rul_p.*$"), "p_fail")
+        counts = estimates["status"].value_counts(sort=True).rows()
+        facts = [
+            ("model", repr(self.model)),
+            ("units", ", ".join(f"{count:,} {status}" for status, count in counts) or "none"),
+            ("alerts firing", f"{len(self.firing()):,}"),
+        ]
+        return card(
+            f"Fleet of {len(self):,} units",
+            facts,
+            estimates.sort("rul_p05", nulls_last=True).head(5),
+        )
 
     def __repr__(self) -> str:
         return f"Fleet({len(self)} units, {self.model!r})"

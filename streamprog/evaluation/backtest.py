@@ -1,5 +1,6 @@
 """Backtests: fit without some units, stream those through the real engine, and score the result."""
 
+from streamprog.notebook.progress import reporting
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -53,7 +54,7 @@ def backtest(
     early: float | None = None,
     costs: Costs | Mapping[str, float] | None = None,
     life_limit: float | None = None,
-    progress: Callable[[str], None] = lambda _: None,
+    progress: Callable[[str], None] | None = None,
     **choices: Any,
 ) -> Backtest:
     """Score the fit that `streamprog.fit(data, spec=spec, **choices)` would make.
@@ -84,20 +85,23 @@ def backtest(
     table = read_for(chosen, data, labels=[group] if group else [])
     chosen = with_signals(chosen, table.readings)
     everything = Training(table.readings, candidates(chosen)[0])
-    settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon(), progress)
-    notes = list(table.notes)
-    if test is None:
-        _require_failures(count_failures(everything.histories))
-        results = _cross_validate(table.readings, settings, folds, group)
-        lives = holdout.life_table(everything.histories)
-    else:
-        tested = read_for(chosen, test)
-        notes += tested.notes
-        results = [run_fold(table.readings, tested.readings, settings, last_rows=truth is not None)]
-        lives = _test_lives(everything, results[0], truth)
+    with reporting("backtesting", progress) as step:
+        settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon(), step)
+        notes = list(table.notes)
+        if test is None:
+            _require_failures(count_failures(everything.histories))
+            results = _cross_validate(table.readings, settings, folds, group)
+            lives = holdout.life_table(everything.histories)
+        else:
+            tested = read_for(chosen, test)
+            notes += tested.notes
+            results = [
+                run_fold(table.readings, tested.readings, settings, last_rows=truth is not None)
+            ]
+            lives = _test_lives(everything, results[0], truth)
     scored = _scored(results, lives, everything, settings, notes, early, truth is not None)
     if policy.costs:
-        progress("pricing")
+        step("pricing")
         held_out = everything.histories if test is None else everything.lives_in(tested.readings)
         priced = WatchedLives.of(held_out, policy.life_limit)
         scored = replace(scored, policies=policy_costs(results, priced, scored.leads, policy.costs))

@@ -1,5 +1,6 @@
 """What a backtest found."""
 
+from streamprog.notebook.text import card
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -149,6 +150,10 @@ class BacktestResult:
                 for fold in self.folds
             ],
         }
+
+    def _repr_html_(self) -> str:
+        lines = [("", line) for line in (self.describe(), *self.verdict())]
+        return card("Backtest", lines, self.table())
 
     def __repr__(self) -> str:
         return f"Backtest({self.describe()})"

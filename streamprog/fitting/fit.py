@@ -1,5 +1,6 @@
 """From a table of readings to a population Model."""
 
+from streamprog.notebook.progress import reporting
 import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +35,7 @@ def fit(
     data: Any,
     *,
     spec: Spec | Mapping[str, Any] | str | Path | None = None,
-    progress: Callable[[str], None] = lambda _: None,
+    progress: Callable[[str], None] | None = None,
     **choices: Any,
 ) -> Model:
     """Fit a population model to `data`: paths, a dict of columns, or a pandas or polars frame.
@@ -50,7 +51,8 @@ def fit(
         warnings.warn(" ".join(table.notes), StreamprogWarning, stacklevel=2)
     for text in () if table.rejected.height else table.warnings:
         warnings.warn(text, StreamprogWarning, stacklevel=2)
-    return fit_readings(table.readings, chosen, progress=progress)
+    with reporting("fitting", progress) as step:
+        return fit_readings(table.readings, chosen, progress=step)
 
 
 def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:

@@ -1,10 +1,12 @@
 """A history through the engine, with production's mapping and rules and no broker."""
 
+from streamprog.notebook.text import card
+from streamprog.readings.values import name_of
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import polars as pl
 
@@ -20,12 +22,15 @@ from streamprog.formats.inputs import Order, read_input
 from streamprog.formats.stored import model_file
 from streamprog.formats.tables import TableOptions
 from streamprog.formats.tables.cells.table import REJECTED_SCHEMA
-from streamprog.validation import validated
+from streamprog.validation import nearest, validated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Path = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Run:
     """What a replay gave."""
 
@@ -36,6 +41,36 @@ class Run:
     """What could not be read: its source, place, reason and text."""
     fleet: Fleet
     """As the history left it."""
+
+    def plot(self, unit: Any, *, ax: Any = None) -> "Figure":
+        """A unit's level and RUL through time, with its alerts.
+
+        `ax` is a pair of axes for both, or one for the RUL alone.
+        """
+        from streamprog.notebook.plots import unit_history
+
+        name = name_of(unit)
+        own, alerts = (f.filter(pl.col("unit") == name) for f in (self.estimates, self.alerts))
+        if own.is_empty():
+            hint = nearest(name, self.estimates["unit"].unique().sort())
+            raise InputError(f"the run has no estimate for a unit {name!r}. {hint}")
+        return unit_history(name, own, alerts, ax)
+
+    def _counts(self) -> list[tuple[str, str]]:
+        parts = {
+            "units": self.fleet,
+            "estimates": self.estimates,
+            "alerts": self.alerts,
+            "rejected": self.rejected,
+        }
+        return [(name, f"{len(part):,}") for name, part in parts.items()]
+
+    def __repr__(self) -> str:
+        return f"Run({', '.join(f'{count} {name}' for name, count in self._counts())})"
+
+    def _repr_html_(self) -> str:
+        latest = self.alerts.select("unit", "time", "rule", "state", "reason").tail(5)
+        return card("Replay", [("model", repr(self.fleet.model)), *self._counts()], latest)
 
 
 class Step(NamedTuple):

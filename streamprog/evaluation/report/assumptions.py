@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from streamprog.arrays import Floats
 from streamprog.engine.histories import histories
 from streamprog.evaluation.folds import Fold
-from streamprog.evaluation.report.canvas import CLOCK, INK, MODEL, MUTED
+from streamprog.evaluation.report.canvas import CLOCK
+from streamprog.notebook.style import INK, MODEL, MUTED
 from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.services import without_steps
 

@@ -3,6 +3,7 @@
 Of the user's text only the clock's unit goes into a chart. Names stand in the page's captions.
 """
 
+from streamprog.notebook.style import FAILED, GOOD, GRID, INK, MODEL, MUTED, STYLE, TICKS, tick
 import io
 import re
 import warnings
@@ -19,35 +20,16 @@ from matplotlib.ticker import FuncFormatter
 
 from streamprog.display import printable
 
-MODEL, FAILED, MUTED, INK, GOOD = "#1f6fb2", "#d1542a", "#8d98a5", "#1d2733", "#2e8b6a"
 WHOLE, HALF, THIRD = (11.2, 3.6), (5.4, 3.3), (3.6, 2.7)
 CLOCK = "{clock}"
 """In an axis's label, it stands for the unit of the clock."""
 
-_GRID, _TICKS = "#e9edf1", "#566270"
 _THEMED = {
     MODEL: "model", FAILED: "failed", MUTED: "muted", INK: "ink", GOOD: "good",
-    _GRID: "grid", _TICKS: "soft",
+    GRID: "grid", TICKS: "soft",
 }  # fmt: skip
 """The page's CSS variables, by their colours in its light theme."""
 
-_STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",
-    "font.size": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": MUTED,
-    "axes.labelcolor": INK,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": _GRID,
-    "xtick.color": _TICKS,
-    "ytick.color": _TICKS,
-    "text.color": INK,
-    "text.parse_math": False,
-    "legend.frameon": False,
-    "lines.linewidth": 1.6,
-}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
@@ -67,11 +49,11 @@ def chart(
 def _svg(
     name: str, draw: Callable[[Axes], None], size: tuple[float, float], unit: str, kind: str
 ) -> str:
-    with matplotlib.rc_context({**_STYLE, "svg.hashsalt": name}):
+    with matplotlib.rc_context({**STYLE, "svg.hashsalt": name}):
         figure = Figure(figsize=size, layout="constrained")
         axes = figure.subplots()
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
         axes.locator_params(nbins=5)
         draw(axes)
         for label in (axes.xaxis.label, axes.yaxis.label):
@@ -97,10 +79,3 @@ def _lies_within(line: Line2D, axes: Axes) -> bool:
     points = np.asarray(line.get_xydata())
     low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
     return not ((points < low) | (points > high)).any()
-
-
-def _tick(value: float) -> str:
-    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if abs(value) >= size * (10 if suffix == "k" else 1):
-            return f"{value / size:g}{suffix}"
-    return f"{round(value, 14) if abs(value) > 1e-8 else value:g}"

@@ -8,7 +8,8 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from streamprog.evaluation.report.canvas import CLOCK, FAILED, GOOD, INK, MODEL, MUTED
+from streamprog.evaluation.report.canvas import CLOCK
+from streamprog.notebook.style import FAILED, GOOD, INK, MODEL, MUTED
 from streamprog.fitting.calibration import MEDIAN, NOMINAL, PROBABILITIES, Outcomes
 from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.training import Training

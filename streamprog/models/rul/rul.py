@@ -4,7 +4,7 @@ Both read the table that a family's `tabulate` kernel writes; see `rul.table`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,9 @@ from streamprog.models.rul.table import (
     quantile_and_slope,
     total,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _QUANTILE, _CDF, _PDF, _CAPPED_MEAN = range(4)
 _OVERDUE = 1e-7
@@ -114,6 +117,12 @@ class Rul:
     def capped_mean(self, horizon: ArrayLike) -> Any:
         """E[min(RUL, horizon)]."""
         return self._read(_CAPPED_MEAN, horizon)
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """The density, with the median and the 90 % interval, on `ax` or in a new figure."""
+        from streamprog.notebook.plots import density
+
+        return density(self.quantile, self.pdf, self.p_ever_fails, ax)
 
     def __repr__(self) -> str:
         low, median, high = self.quantile([0.05, 0.5, 0.95])

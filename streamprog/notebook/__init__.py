@@ -1,0 +1,1 @@
+"""Plots, HTML summaries and progress for notebooks. It is given frames and text, never a Fleet."""
