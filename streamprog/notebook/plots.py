@@ -51,7 +51,7 @@ def unit_history(
         lower.set(xlabel="time", ylabel="remaining life")
         panels[0].set_title(printable(unit), loc="left")
         if lives:
-            lower.legend(loc="lower left", ncols=3)
+            lower.legend(loc="lower right", bbox_to_anchor=(1.0, 0.98), ncols=3, borderaxespad=0.0)
         return cast(Figure, lower.figure)
 
 

@@ -147,4 +147,6 @@ def _will_be_warned(now: UnitEstimates, best: Floats) -> Any:
     That time would recede with each sound reading, and the whole fleet would always seem due.
     """
     watched = (now.status == HEALTHY) & (now.model.document.onset is not None)
-    return watched & (best > now.rows[:, HEADER.largest_gap])
+    # Failures that come sooner are then the background's, which a new part would not escape.
+    has_background = now.model.document.background_hazard is not None
+    return watched & (has_background | (best > now.rows[:, HEADER.largest_gap]))
