@@ -15,9 +15,9 @@ import streamprog
 from streamprog.consumers.replay.replay import Run
 from tests.support.broker import free_ports
 from tests.support.browser import expect
-from tests.support.workers import wait_for
 from tests.support.cli import run_cli
 from tests.support.manual import DOCS, blocks, keep_pictures
+from tests.support.workers import wait_for
 from tests.test_public_interface import recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamprog.StreamprogWarning")

@@ -26,7 +26,6 @@ def command(
 ) -> None:
     """Fit a population model to a history of readings."""
     from streamprog.fitting.fit import fit_readings, read_for
-    from streamprog.fitting.summary import summary
     from streamprog.formats.atomic import refuse_overwriting
     from streamprog.formats.config.spec import make_spec
     from streamprog.formats.stored.model_file import dumps
@@ -40,8 +39,8 @@ def command(
     with progress("fitting") as report:
         model = fit_readings(history.readings, spec, progress=report)
     if output is None:
-        note(summary(model))
+        note(model..summary())
         print(dumps(model))
     else:
         model.save(output)
-        print("\n".join(map(printable, summary(model).split("\n"))))
+        print("\n".join(map(printable, model.summary().split("\n"))))

@@ -17,6 +17,12 @@ class RulEstimator(base.Regressor):
     reading itself is what is learnt from, so `y` only serves river to score the predictions.
     With `cap`, no prediction is larger: an infinite one would spoil a metric.
 
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> estimator = streamprog.RulEstimator(model)
+    >>> estimator.learn_one({"unit": "a", "time": 0, "wear": 0.0})
+    >>> 50 < estimator.predict_one({"unit": "a", "time": 40, "wear": 4.0}) < 70
+    True
     """
 
     def __init__(

@@ -36,6 +36,7 @@ from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.engine.unit import Unit
 from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates, without_details
 from streamprog.errors import InputError, StreamprogWarning
+from streamprog.notebook.text import card
 from streamprog.readings.frame import REPEATS_AFTER
 from streamprog.readings.timestamps import with_repeated_hour_settled
 from streamprog.readings.values import name_of
@@ -50,6 +51,13 @@ class Fleet:
 
     `options` are `horizon`, `origin` and `running_when`, which override the model's, and
     `reorder_window`, `labels`, `name`, `life_limit` and `costs`.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> fleet = streamprog.Fleet(model, alerts=[{"name": "soon", "rul_below": 70.0}])
+    >>> _ = fleet.update("a", [0, 20, 40], {"wear": [0.0, 2.0, 4.0]})
+    >>> len(fleet), fleet["a"].status
+    (1, 'degrading')
     """
 
     def __init__(
@@ -67,7 +75,12 @@ class Fleet:
     def update(
         self, units: Any, times: Any, values: Mapping[str, Any], timestamps: Any = None
     ) -> list[AlertEvent]:
-        """Apply columns of readings, or a single one, in the order given."""
+        """Apply columns of readings, or a single one, in the order given.
+
+        >>> _ = fleet.update(["a", "b"], [60, 0], {"wear": [6.0, 0.0]})
+        >>> fleet["a"].age
+        60.0
+        """
         if self._one_reading and timestamps is None:
             alerts = self._one_reading(units, times, values)
             if alerts is not None:
@@ -86,7 +99,12 @@ class Fleet:
         timestamp: Any = None,
         finding: str | None = None,
     ) -> list[AlertEvent]:
-        """Apply one of the events, such as `replaced`, `serviced` or `failed`."""
+        """Apply one of the events, such as `replaced`, `serviced` or `failed`.
+
+        >>> _ = fleet.event("a", 45, "replaced", finding="sound")
+        >>> fleet["a"].life
+        2
+        """
         batch = batch_of_event(
             unit, time, kind, age, clock_restarts, timestamp, finding, self._preprocessor
         )
@@ -157,7 +175,11 @@ class Fleet:
         units: Iterable[Any] | None = None,
         details: bool = False,
     ) -> pl.DataFrame:
-        """One row for each unit in service, or for each of `units` that is."""
+        """One row for each unit in service, or for each of `units` that is.
+
+        >>> 50 < fleet.estimates()["rul_p50"].item() < 70
+        True
+        """
         store, slots = self._store, self._in_service(units)
         ahead, unit_estimates = checked_horizon(horizon, self.horizon), self._unit_estimates(slots)
         frame = estimate_frame(unit_estimates, store, slots, store.labels[slots], ahead)
@@ -172,19 +194,32 @@ class Fleet:
     def expected_failures(
         self, horizon: float | None = None, coverage: float = 0.9
     ) -> ExpectedFailures:
-        """How many of the units that have not failed yet will within the horizon."""
+        """How many of the units that have not failed yet will within the horizon.
+
+        >>> round(fleet.expected_failures(500).mean)
+        1
+        """
         unit_estimates = self._unit_estimates(self._in_service())
         chances = unit_estimates.summary([], [checked_horizon(horizon, self.horizon)]).p_fail[:, 0]
         return expected_failures(chances[unit_estimates.status != FAILED], coverage)
 
     def plan(self) -> pl.DataFrame:
-        """When to replace each unit, and why. The most urgent come first."""
+        """When to replace each unit, and why. The most urgent come first.
+
+        >>> fleet.plan().select("unit", "reason").rows()
+        [('a', 'risk')]
+        """
         return questions.plan(self.prospects())
 
     def expected_removals(
         self, horizon: float | None = None, coverage: float = 0.9, *, days: float | None = None
     ) -> ExpectedFailures:
-        """Failures and life limits within a horizon or so many `days`, replacements' included."""
+        """Failures and life limits within a horizon or so many `days`, replacements' included.
+
+        >>> mean, low, high = fleet.expected_removals(500)
+        >>> 4 < mean < 7
+        True
+        """
         return questions.expected_removals(self.prospects(), horizon, days, coverage)
 
     def spares(
@@ -195,7 +230,11 @@ class Fleet:
         months: int | None = None,
         by: str | None = None,
     ) -> pl.DataFrame:
-        """The removals in each month or each tenth of a horizon, for each value of a label."""
+        """The removals in each month or each tenth of a horizon, for each value of a label.
+
+        >>> len(fleet.spares(500))
+        10
+        """
         return questions.spares(self.prospects(), horizon, months, by=by, coverage=coverage)
 
     def prospects(self) -> Prospects:
@@ -208,28 +247,50 @@ class Fleet:
         return Prospects.of(self._unit_estimates(slots), labels, self.options)
 
     def status_counts(self) -> dict[str, int]:
+        """How many units have each status.
+
+        >>> fleet.status_counts()["degrading"]
+        1
+        """
         counts = np.bincount(
             self._unit_estimates(self._in_service()).status, minlength=len(STATUSES)
         )
         return dict(zip(STATUSES, counts.tolist(), strict=True))
 
     def firing(self) -> pl.DataFrame:
-        """The alerts that are firing now."""
+        """The alerts that are firing now.
+
+        >>> fleet.firing().select("unit", "rule").rows()
+        [('a', 'soon')]
+        """
         return self._alerting.firing(self._store)
 
     @property
     def counts(self) -> dict[str, int]:
-        """What became of the readings. `missing` counts values."""
+        """What became of the readings. `missing` counts values.
+
+        >>> fleet.counts["accepted"]
+        3
+        """
         return self._loop.counts
 
     @property
     def units(self) -> list[str]:
+        """The names of the units in service.
+
+        >>> fleet.units
+        ['a']
+        """
         return self._store.names.at(self._in_service())
 
     def adopt(self, model: Model) -> list[AlertEvent]:
         """Swap the prior under the units, or refuse if their states would not stay exact.
 
         Returns the alert events of the units that have failed by the new model.
+
+        >>> _ = fleet.adopt(model.replace(threshold=20.0))
+        >>> fleet["a"].rul().quantile(0.5) > 100
+        True
         """
         store, counts = self._store, self.counts
         _check_is_model(model)
@@ -257,13 +318,22 @@ class Fleet:
         return model.structure != self.model.structure or bool(self.why_not_adoptable(model))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, the options and every unit to one file, atomically."""
+        """Write the model, the options and every unit to one file, atomically.
+
+        >>> fleet.save("fleet.state")
+        """
         from streamprog.formats.stored.checkpoint import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Fleet":
+        """The fleet that `save` wrote.
+
+        >>> fleet.save("fleet.state")
+        >>> streamprog.Fleet.load("fleet.state").units
+        ['a']
+        """
         from streamprog.formats.stored.checkpoint import load
 
         return load(path)
@@ -307,7 +377,12 @@ class Fleet:
         return self._store.names.at(slots)
 
     def marked(self) -> list[str]:
-        """The units that had a late event, and are exact again only after a rebuild."""
+        """The units that had a late event, and are exact again only after a rebuild.
+
+        >>> _ = fleet.event("a", 30, "replaced")
+        >>> fleet.marked()
+        ['a']
+        """
         return self._store.names.at(self._store.having(at.MARKED))
 
     def unmark(self) -> None:
@@ -330,6 +405,12 @@ class Fleet:
         return self._alerting.reconcile(store, slots, UnitEstimates(self.model, rows), before)
 
     def forget(self, units: Iterable[Any]) -> None:
+        """Drop these units, and free their memory.
+
+        >>> fleet.forget(["a"])
+        >>> len(fleet)
+        0
+        """
         if len(slots := self._find(units)):
             self._store.remove(slots)
 
@@ -348,7 +429,10 @@ class Fleet:
         return len(self._store) - len(self._store.having(at.RETIRED))
 
     def plot(self, most: int = 25, *, ax: Any = None) -> "Figure":
-        """The RULs of the `most` urgent units, on `ax` or in a new figure."""
+        """The RULs of the `most` urgent units, on `ax` or in a new figure.
+
+        >>> fleet.plot().savefig("fleet.png")
+        """
         from streamprog.notebook.plots import most_urgent
 
         return most_urgent(self.estimates(), most, ax)

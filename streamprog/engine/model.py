@@ -17,6 +17,7 @@ from streamprog.engine.loop.preprocessor import Preprocessor
 from streamprog.engine.loop.row_layout import RowLayout
 from streamprog.engine.loop.update_loop import Sink, UpdateLoop
 from streamprog.engine.model_document import ModelDocument
+from streamprog.engine.model_summary import as_text, summary_lines
 from streamprog.engine.priors import UnitPriors
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import UnitStates
@@ -25,6 +26,7 @@ from streamprog.models.family import Family, FamilyContext
 from streamprog.models.forest.forest import Forest
 from streamprog.models.registry import LIFETIME, family_named
 from streamprog.models.rul.rul import Allowances, Blend, Rul, RulSummary, summarise
+from streamprog.notebook.text import Text, card
 from streamprog.validation import validated
 
 _PREPROCESSOR_KEYS = (
@@ -45,7 +47,15 @@ _ESTABLISHED = 2.0
 
 
 class Model:
-    """Immutable. Made by `streamprog.fit` or `streamprog.load`, or from a model file's keys."""
+    """Immutable. Made by `streamprog.fit` or `streamprog.load`, or from a model file's keys.
+
+    >>> import streamprog
+    >>> steady = {"time_scale": "linear", "mu": 1, "var_lambda": 0, "sigma2": 0.01, "sigma2_eps": 0}
+    >>> keys = {"family": "adaptive-drift", "signals": ["wear"], "threshold": 10.0}
+    >>> model = streamprog.Model({**keys, "parameters": steady})
+    >>> model.signals
+    ('wear',)
+    """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
         self.document = validated(ModelDocument, _as_json(document))
@@ -68,11 +78,20 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The population's parameters, named as on the family's page.
+
+        >>> model.parameters["mu"]
+        1.0
+        """
         return copy.deepcopy(self.document.parameters)
 
     @cached_property
     def version(self) -> str:
-        """A digest of the whole content."""
+        """A digest of the whole content.
+
+        >>> model.version == model.replace(threshold=12.0).version
+        False
+        """
         return _digest(self.to_dict())
 
     @cached_property
@@ -127,21 +146,39 @@ class Model:
         return UpdateLoop(preprocessor or self.preprocessor, sink, fitted[1] if fitted else np.inf)
 
     def to_dict(self) -> dict[str, Any]:
-        """The model file's content."""
+        """The model file's content.
+
+        >>> model.to_dict()["threshold"]
+        10.0
+        """
         content = self.document.model_dump(mode="json")
         return {key: value for key, value in content.items() if value is not None}
 
     def replace(self, **keys: Any) -> "Model":
-        """A model with other values for some keys of its file."""
+        """A model with other values for some keys of its file.
+
+        >>> round(model.replace(threshold=20.0).new_unit_life().quantile(0.5))
+        20
+        """
         return Model(self.to_dict() | keys)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, atomically.
+
+        >>> model.save("model.json")
+        >>> streamprog.load("model.json").version == model.version
+        True
+        """
         from streamprog.formats.stored.model_file import save
 
         save(self, path)
 
     def new_unit_life(self) -> Rul:
-        """The distribution of a new unit's life."""
+        """The distribution of a new unit's life.
+
+        >>> round(model.new_unit_life().quantile(0.5))
+        10
+        """
         return self.rul_of(self.new_row())
 
     def new_row(self, like: Floats | None = None) -> Floats:
@@ -225,6 +262,20 @@ class Model:
                 f"these states were built under another model (structure {states.structure}, not "
                 f"{self.structure}). Use that model, or replay their history under this one."
             )
+
+    def summary(self) -> str:
+        """What the model reads, what it has learnt, and how well it did, in a few lines.
+
+        >>> "adaptive-drift on wear" in model.summary()
+        True
+        """
+        return Text(as_text(self._summary_lines()))
+
+    def _summary_lines(self) -> list[tuple[str, str]]:
+        return summary_lines(self.document, self.version, self.family, self.new_unit_life())
+
+    def _repr_html_(self) -> str:
+        return card("Model", self._summary_lines())
 
     def __repr__(self) -> str:
         return f"Model({self.document.family!r}, {list(self.signals)}, version={self.version!r})"

@@ -1,6 +1,5 @@
 """Backtests: fit without some units, stream those through the real engine, and score the result."""
 
-from streamprog.notebook.progress import reporting
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -26,6 +25,7 @@ from streamprog.formats.atomic import write_atomically
 from streamprog.formats.config.config import load_config
 from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import read_truth
+from streamprog.notebook.progress import reporting
 from streamprog.validation import validated
 
 
@@ -63,6 +63,15 @@ def backtest(
     the model is fitted on all of `data` instead, and `truth` may give each test unit's RUL at its
     last reading. The rules in `alerts` and in the consumer `config` are scored too; an alert with
     a lead above `early` counts as too early. With `costs`, each way of replacing units is priced.
+
+    >>> import numpy as np, streamprog
+    >>> random = np.random.default_rng(0)
+    >>> wear = random.normal(random.normal(1, 0.1, (12, 1)), 0.2, (12, 15)).cumsum(axis=1)
+    >>> units, times = np.indices(wear.shape).reshape(2, -1)
+    >>> data = {"unit": units, "time": times + 1, "wear": wear.ravel()}
+    >>> result = streamprog.backtest(data, folds=2, threshold=10, family="gig-drift", widen=False)
+    >>> result.metrics["model"]["log_error"] < 0.2
+    True
     """
     _check_arguments(folds, group, test, truth, early)
     rules = [validated(AlertRule, rule, "alert rule") for rule in alerts]

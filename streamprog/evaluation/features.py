@@ -59,6 +59,11 @@ def features(
     or a list of those. A file's folder names its unit, and the date or the number in its name,
     times `interval`, gives its time; `unit` and `times` say otherwise. `channels` maps the names
     to use onto the channels found, by name or by position from 1. Bands are in hertz.
+
+    >>> import numpy as np, streamprog
+    >>> snapshots = np.random.default_rng(0).normal(size=(3, 2560, 1))
+    >>> streamprog.features(snapshots, unit="b-17", interval=10)["rms"].round(1).to_list()
+    [1.0, 1.0, 1.0]
     """
     given = {"unit": unit, "interval": interval, "channels": channels, "sample_rate": sample_rate}
     bands = {"band": band, "envelope_band": envelope_band}

@@ -1,6 +1,5 @@
 """What a backtest found."""
 
-from streamprog.notebook.text import card
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from streamprog.evaluation.maintainer import maintainer_figures, verdict
 from streamprog.evaluation.metrics import ErrorScale, measure
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
+from streamprog.notebook.text import card
 
 RESULT_FORMAT = 1
 

@@ -22,6 +22,12 @@ def smooth(data: Any, model: Model, **table: Any) -> pl.DataFrame:
 
     `data` and the reader's options in `table` are as for `streamprog.fit`. The columns are `unit`,
     `life`, `age`, `reading`, and `level` between `level_p05` and `level_p95`, in the user's units.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> data = {"unit": ["a"] * 3, "time": [0, 20, 40], "wear": [0.0, 2.0, 4.0]}
+    >>> streamprog.smooth(data, model)["level"].round().abs().to_list()
+    [0.0, 2.0, 4.0]
     """
     family, document = model.family.unwrapped(model.initial_states[0])[0], model.document
     if not isinstance(family, NoisyNormalGamma):

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streamprog.engine.service_summary import reference_in_words
 from streamprog.fitting.failures import count_failures
 from streamprog.fitting.paths import ChannelPath, paths_of, sampled
 from streamprog.fitting.rare_onsets import is_mostly_healthy
-from streamprog.fitting.service_summary import reference_in_words
 from streamprog.fitting.training import Training
 from streamprog.models.registry import LIFETIME
 from streamprog.readings.history import History

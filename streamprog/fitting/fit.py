@@ -1,6 +1,5 @@
 """From a table of readings to a population Model."""
 
-from streamprog.notebook.progress import reporting
 import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -28,6 +27,7 @@ from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.formats.tables import Table, read_table
 from streamprog.models.registry import LIFETIME
+from streamprog.notebook.progress import reporting
 from streamprog.readings.frame import FINDING, RESERVED_COLUMNS
 
 
@@ -44,6 +44,15 @@ def fit(
     the keys of a spec (`family`, `signals`, `threshold`, `direction`, `covariate`, `time_scale`,
     `run_to_failure`, ...) and the table reader's options (`unit_column`, `time_column`, ...).
     Whatever is left open is worked out from the data; `model.document.fit` says how.
+
+    >>> import numpy as np, streamprog
+    >>> random = np.random.default_rng(0)
+    >>> wear = random.normal(random.normal(1, 0.1, (12, 1)), 0.2, (12, 15)).cumsum(axis=1)
+    >>> units, times = np.indices(wear.shape).reshape(2, -1)
+    >>> data = {"unit": units, "time": times + 1, "wear": wear.ravel()}
+    >>> model = streamprog.fit(data, signals="wear", threshold=10, family="adaptive-drift")
+    >>> round(model.new_unit_life().quantile(0.5))
+    10
     """
     chosen = make_spec(spec, **choices)
     table = read_for(chosen, data)

@@ -39,6 +39,11 @@ def guess(
     """A model of steady wear from `new_level` to `threshold`, which refits replace as data come.
 
     Nine new units in ten are expected to last between the two ages in `life`.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> model.new_unit_life().quantile([0.05, 0.95]).round(-1).tolist()
+    [60.0, 150.0]
     """
     keys = {"signal": signal, "new_level": new_level, "threshold": threshold, "life": life}
     given = validated(Guess, keys, "guess")

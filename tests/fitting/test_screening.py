@@ -10,7 +10,6 @@ import streamprog
 from benchmarks.axle_boxes import scored
 from streamprog.evaluation.inspection import inspect_table
 from streamprog.fitting.rare_onsets import is_mostly_healthy
-from streamprog.fitting.summary import summary
 from streamprog.formats.tables import read_table
 from streamprog.readings.history import History
 from tests.support.in_service import SMALL, boxes, fitted
@@ -25,7 +24,7 @@ def test_the_fit_finds_the_signal_the_onset_and_a_risk_for_every_box():
     model = fitted()
     assert model.signals == ("vibration",)
     assert model.document.stage["transform"] == "log"
-    assert "temperature (dropped)" in summary(model)
+    assert "temperature (dropped)" in model.summary()
     result = scored(model, 22, replace(SMALL, trains=24))
     assert result["warned"] >= 0.85 * result["failed"] > 4
     assert result["false_alerts"] == 0
@@ -90,7 +89,7 @@ def test_with_four_failures_the_fit_says_that_it_cannot_tell_its_coverage():
         two_signals(2, 8).filter(pl.col("unit").str.slice(1).cast(int) % 2 == 0), signals="a"
     )
     assert model.document.fit["calibration"]["cannot_tell"]
-    assert "with only 4 failures, a backtest cannot tell" in summary(model)
+    assert "with only 4 failures, a backtest cannot tell" in model.summary()
 
 
 def test_a_named_family_without_an_onset_draws_a_warning():

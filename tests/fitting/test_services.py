@@ -6,7 +6,6 @@ import pytest
 
 import streamprog
 from streamprog.errors import InputError, StreamprogWarning
-from streamprog.fitting.summary import summary
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import make_spec
 from tests.support.serviced import CUT, LIMIT, WASHED, serviced_fleet
@@ -20,7 +19,7 @@ def cut():
 
 
 def said(model):
-    return " ".join(summary(model).split())
+    return " ".join(model.summary().split())
 
 
 def test_a_plain_family_keeps_the_steps_out_of_its_drift_and_its_gate(cut):

@@ -1,7 +1,5 @@
 """A history through the engine, with production's mapping and rules and no broker."""
 
-from streamprog.notebook.text import card
-from streamprog.readings.values import name_of
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -22,6 +20,8 @@ from streamprog.formats.inputs import Order, read_input
 from streamprog.formats.stored import model_file
 from streamprog.formats.tables import TableOptions
 from streamprog.formats.tables.cells.table import REJECTED_SCHEMA
+from streamprog.notebook.text import card
+from streamprog.readings.values import name_of
 from streamprog.validation import nearest, validated
 
 if TYPE_CHECKING:
@@ -32,7 +32,15 @@ _Path = str | os.PathLike[str]
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """What a replay gave."""
+    """What a replay gave.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> data = {"unit": ["a"] * 3, "time": [0, 20, 40], "wear": [0.0, 2.0, 4.0]}
+    >>> run = streamprog.replay(data, model)
+    >>> run
+    Run(1 units, 3 estimates, 0 alerts, 0 rejected)
+    """
 
     estimates: pl.DataFrame
     """After each reading and event that changed a unit; with `last`, one row a unit."""
@@ -46,6 +54,8 @@ class Run:
         """A unit's level and RUL through time, with its alerts.
 
         `ax` is a pair of axes for both, or one for the RUL alone.
+
+        >>> run.plot("a").savefig("a.png")
         """
         from streamprog.notebook.plots import unit_history
 
@@ -57,7 +67,7 @@ class Run:
         return unit_history(name, own, alerts, ax)
 
     def _counts(self) -> list[tuple[str, str]]:
-        parts = {
+        parts: dict[str, Any] = {
             "units": self.fleet,
             "estimates": self.estimates,
             "alerts": self.alerts,
@@ -101,6 +111,12 @@ def replay(
     `model`, `alerts`, `horizon`, `origin`, `running_when`, `life_limit` and `costs` override the
     config's. `table` takes the reader's options. With `order="arrival"` rows apply as they stand,
     as on Kafka.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> data = {"unit": ["a"] * 3, "time": [0, 20, 40], "wear": [0.0, 2.0, 4.0]}
+    >>> streamprog.replay(data, model, last=True).estimates["status"].to_list()
+    ['degrading']
     """
     overrides = {
         "alerts": alerts,

@@ -12,7 +12,15 @@ import polars as pl
 
 @dataclass(frozen=True)
 class AlertEvent:
-    """Levels and drifts are in the user's units. On a calendar, times are seconds since 1970."""
+    """Levels and drifts are in the user's units. On a calendar, times are seconds since 1970.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> fleet = streamprog.Fleet(model, alerts=[{"name": "soon", "rul_below": 5.0}])
+    >>> (alert,) = fleet.update("a", [0, 50, 98], {"wear": [0.0, 5.0, 9.8]})
+    >>> alert.unit, alert.rule, alert.state
+    ('a', 'soon', 'firing')
+    """
 
     id: str
     """The same for a firing and its resolution, and for every replay of the same readings."""
@@ -41,7 +49,11 @@ class AlertEvent:
     labels: dict[str, str]
 
     def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON, where an infinite value is null."""
+        """Ready for JSON, where an infinite value is null.
+
+        >>> alert.to_dict()["limit"]
+        5.0
+        """
         return {name: None if value == math.inf else value for name, value in vars(self).items()}
 
 

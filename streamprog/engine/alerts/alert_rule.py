@@ -13,7 +13,12 @@ _DEFAULT_HYSTERESIS = 0.1
 
 
 class AlertRule(Schema):
-    """A rule has one condition: `rul_below`, `days_below`, `p_fail_above` or `on`."""
+    """A rule has one condition: `rul_below`, `days_below`, `p_fail_above` or `on`.
+
+    >>> import streamprog
+    >>> streamprog.AlertRule(name="soon", rul_below=500.0, for_readings=3).quantile
+    0.05
+    """
 
     name: str = Field(min_length=1, max_length=128)
     severity: str = Field(default="warning", min_length=1, max_length=64)

@@ -14,9 +14,9 @@ from streamprog.arrays import Floats
 from streamprog.engine.histories import histories
 from streamprog.evaluation.folds import Fold
 from streamprog.evaluation.report.canvas import CLOCK
-from streamprog.notebook.style import INK, MODEL, MUTED
 from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.services import without_steps
+from streamprog.notebook.style import INK, MODEL, MUTED
 
 _DRIFT = f"drift, level / {CLOCK}"
 _FEWEST_READINGS = 4

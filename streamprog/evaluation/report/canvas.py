@@ -3,12 +3,10 @@
 Of the user's text only the clock's unit goes into a chart. Names stand in the page's captions.
 """
 
-from streamprog.notebook.style import FAILED, GOOD, GRID, INK, MODEL, MUTED, STYLE, TICKS, tick
 import io
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -19,6 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from streamprog.display import printable
+from streamprog.notebook.style import FAILED, GOOD, GRID, INK, MODEL, MUTED, STYLE, TICKS, tick
 
 WHOLE, HALF, THIRD = (11.2, 3.6), (5.4, 3.3), (3.6, 2.7)
 CLOCK = "{clock}"

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from streamprog.evaluation.report.canvas import CLOCK
-from streamprog.notebook.style import FAILED, GOOD, INK, MODEL, MUTED
 from streamprog.fitting.calibration import MEDIAN, NOMINAL, PROBABILITIES, Outcomes
 from streamprog.fitting.paths import ChannelPath
 from streamprog.fitting.training import Training
+from streamprog.notebook.style import FAILED, GOOD, INK, MODEL, MUTED
 
 _MOST_PATHS, _MOST_POINTS = 60, 250
 _METHODS = {

@@ -13,7 +13,14 @@ from streamprog.formats.stored.versions import check_format
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model file."""
+    """Read a model file.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> model.save("model.json")
+    >>> streamprog.load("model.json").signals
+    ('wear',)
+    """
     return model_of(read_json(path), str(path))
 
 

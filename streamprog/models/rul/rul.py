@@ -70,6 +70,12 @@ class Rul:
 
     `widening` stretches the distribution about its median, on the log scale. `lag` is the age
     gone by since the state's last reading, which the unit is known to have survived.
+
+    >>> import streamprog
+    >>> model = streamprog.guess(signal="wear", new_level=0, threshold=10, life=(60, 150))
+    >>> rul = model.new_unit_life()
+    >>> 80 < rul.quantile(0.5) < 110
+    True
     """
 
     def __init__(
@@ -96,30 +102,53 @@ class Rul:
 
     @property
     def p_ever_fails(self) -> float:
-        """Below 1 when the unit's drift may be negative."""
+        """Below 1 when the unit's drift may be negative.
+
+        >>> round(rul.p_ever_fails, 1)
+        1.0
+        """
         return float(self.cdf(math.inf))
 
     def quantile(self, probability: ArrayLike) -> Any:
-        """The horizon with this probability of failure; infinite above `p_ever_fails`."""
+        """The horizon with this probability of failure; infinite above `p_ever_fails`.
+
+        >>> rul.quantile([0.05, 0.95]).round(-1).tolist()
+        [60.0, 150.0]
+        """
         probabilities = np.asarray(probability, dtype=np.float64)
         if not np.all((probabilities >= 0.0) & (probabilities <= 1.0)):
             raise InputError(f"a probability must lie between 0 and 1; got {probabilities}.")
         return self._read(_QUANTILE, probabilities)
 
     def cdf(self, horizon: ArrayLike) -> Any:
-        """P(RUL <= horizon)."""
+        """P(RUL <= horizon).
+
+        >>> round(rul.cdf(rul.quantile(0.3)), 3)
+        0.3
+        """
         return self._read(_CDF, horizon)
 
     def pdf(self, horizon: ArrayLike) -> Any:
-        """The density of the RUL."""
+        """The density of the RUL.
+
+        >>> rul.pdf(90) > rul.pdf(200)
+        True
+        """
         return self._read(_PDF, horizon)
 
     def capped_mean(self, horizon: ArrayLike) -> Any:
-        """E[min(RUL, horizon)]."""
+        """E[min(RUL, horizon)].
+
+        >>> round(rul.capped_mean(30))
+        30
+        """
         return self._read(_CAPPED_MEAN, horizon)
 
     def plot(self, ax: Any = None) -> "Figure":
-        """The density, with the median and the 90 % interval, on `ax` or in a new figure."""
+        """The density, with the median and the 90 % interval, on `ax` or in a new figure.
+
+        >>> rul.plot().savefig("rul.png")
+        """
         from streamprog.notebook.plots import density
 
         return density(self.quantile, self.pdf, self.p_ever_fails, ax)

@@ -6,7 +6,6 @@ import streamprog
 from streamprog import Fleet, InputError
 from streamprog.fitting.forest.columns import found_attributes
 from streamprog.fitting.refit.full import full_refit, spec_of
-from streamprog.fitting.summary import summary
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.models.forest.document import packed, unpacked
 from streamprog.signals.running import FEATURES
@@ -43,7 +42,7 @@ def test_the_blend_beats_the_family_covers_and_says_why():
     assert 0.85 <= coverage <= 0.97
     record = model.document.fit["forest"]
     assert record["loss"]["blend"] < record["loss"]["family"] and "load" in record["importance"]
-    assert "blended in" in summary(model) and "also reads load" in summary(model)
+    assert "blended in" in model.summary() and "also reads load" in model.summary()
 
 
 def test_a_forest_that_does_not_help_leaves_the_model_as_it_was():

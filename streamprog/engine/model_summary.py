@@ -1,44 +1,50 @@
-"""A fitted model in a few lines, for people."""
+"""A model in a few lines, for people."""
 
 import math
 from collections.abc import Iterator
 from textwrap import fill
 from typing import Any
 
-from streamprog.display import number
-from streamprog.engine.model import Model
-from streamprog.fitting.service_summary import service_lines
+from streamprog.display import number, printable
+from streamprog.engine.model_document import ModelDocument
+from streamprog.engine.service_summary import service_lines
+from streamprog.models.family import Family
 from streamprog.models.registry import LIFETIME
+from streamprog.models.rul.rul import Rul
 
+Line = tuple[str, str]
 _LABEL_WIDTH, _WIDTH = 13, 100
 _LONGEST_LIST_SHOWN = 6
 
 
-def summary(model: Model) -> str:
-    document = model.to_dict()
-    record = document["fit"]
-    lines = [
-        ("model", f"{model.version}: {document['family']} on {', '.join(model.signals)}"),
-        (
-            "data",
-            _data(record["data"], "bins" if document.get("stage", {}).get("bin") else "readings"),
-        ),
+def summary_lines(checked: ModelDocument, version: str, family: Family, life: Rul) -> list[Line]:
+    """Labelled lines. A model that was written, guessed or refitted records less of its making."""
+    document: dict[str, Any] = {"fit": {}} | checked.model_dump(mode="json", exclude_none=True)
+    record, rows = document["fit"], "bins" if document.get("stage", {}).get("bin") else "readings"
+    low, median, high = map(number, life.quantile([0.05, 0.5, 0.95]))
+    signals = f" on {', '.join(checked.signals)}" if checked.signals else ""
+    return [
+        ("model", f"{version}: {checked.family}{signals}"),
+        *([("data", _data(record["data"], rows))] if "data" in record else []),
         *_preparation(document),
         *_in_service(document),
         *_attributes(document),
         *_threshold(document),
-        *service_lines(model),
-        *_parameters(document["parameters"], record["standard_errors"]),
-        ("fit", _quality(record)),
+        *service_lines(checked, family),
+        *_parameters(document["parameters"], record.get("standard_errors", {})),
+        *([("fit", _quality(record))] if "aic" in record else []),
         *_choice(record),
         *_calibration(record.get("calibration")),
         *_forest(record.get("forest"), document),
-        ("new unit", _new_unit(model)),
-        ("horizon", number(model.horizon)),
+        ("new unit", f"median life {median}, 90 % between {low} and {high}"),
+        ("horizon", number(checked.horizon) if checked.horizon else "none"),
     ]
+
+
+def as_text(lines: list[Line]) -> str:
     return "\n".join(
         fill(
-            text,
+            printable(text),
             _WIDTH,
             initial_indent=label.ljust(_LABEL_WIDTH),
             subsequent_indent=" " * _LABEL_WIDTH,
@@ -62,13 +68,13 @@ def _data(data: dict[str, Any], rows: str) -> str:
     )
 
 
-def _preparation(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _preparation(document: dict[str, Any]) -> Iterator[Line]:
     stage = document.get("stage") or {}
     steps = {
         "logged": stage.get("transform") == "log",
         "corrected for the operating regime": stage.get("settings"),
         f"compared with their peers by {stage.get('peers')}": stage.get("peers"),
-        "gated against spikes": "gate" in document,
+        "gated against spikes": document.get("gate") not in (None, False),
         f"averaged every {number(stage.get('bin'))}": stage.get("bin"),
         f"fused ({stage.get('fuse')})": stage.get("fuse"),
         "taken from each unit's baseline": stage.get("baseline"),
@@ -78,7 +84,7 @@ def _preparation(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "readings", ", ".join(step for step, taken in steps.items() if taken) or "as they are"
 
 
-def _in_service(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _in_service(document: dict[str, Any]) -> Iterator[Line]:
     record = document["fit"]
     counts = record.get("diagnostics", {}).get("onset_counts", {})
     if "unannounced" in counts:
@@ -92,7 +98,7 @@ def _in_service(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "", f"  {found['signal']} ({use}) {shown.format(**found)}"
 
 
-def _attributes(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _attributes(document: dict[str, Any]) -> Iterator[Line]:
     effects, label = document.get("attribute_effects", {}), "attributes"
     for name in document.get("attributes", ()):
         found = [
@@ -111,9 +117,10 @@ def _factors(effect: dict[str, Any]) -> str:
     return ", ".join(f"x {math.exp(shift):.2f} for {value}" for value, shift in shifts)
 
 
-def _threshold(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _threshold(document: dict[str, Any]) -> Iterator[Line]:
     record = document["fit"]
-    source = "as given" if "threshold" in record["spec"] else "learnt from the failures"
+    is_given = "spec" not in record or "threshold" in record["spec"]
+    source = "as given" if is_given else "learnt from the failures"
     if document.get("threshold") is None:
         source = "none" if document["family"] == LIFETIME else source
         yield "threshold", source
@@ -124,7 +131,7 @@ def _threshold(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "threshold", f"{text}, {source}; direction {directions}"
 
 
-def _parameters(parameters: dict[str, Any], errors: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _parameters(parameters: dict[str, Any], errors: dict[str, Any]) -> Iterator[Line]:
     label = "parameters"
     for name, value in parameters.items():
         if isinstance(value, str):
@@ -156,7 +163,7 @@ def _quality(record: dict[str, Any]) -> str:
     return text
 
 
-def _choice(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _choice(record: dict[str, Any]) -> Iterator[Line]:
     if "selection" not in record:
         return
     yield "why", record["selection"]["reason"]
@@ -169,7 +176,7 @@ def _choice(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "", f"  {candidate['candidate']:{width}}  {result}"
 
 
-def _calibration(calibration: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
+def _calibration(calibration: dict[str, Any] | None) -> Iterator[Line]:
     if calibration is None:
         return
     if "untested" in calibration:
@@ -192,7 +199,7 @@ def _calibration(calibration: dict[str, Any] | None) -> Iterator[tuple[str, str]
     yield "intervals", text
 
 
-def _forest(record: dict[str, Any] | None, document: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _forest(record: dict[str, Any] | None, document: dict[str, Any]) -> Iterator[Line]:
     if not record or "loss" not in record:
         return
     loss = record["loss"]
@@ -211,8 +218,3 @@ def _forest(record: dict[str, Any] | None, document: dict[str, Any]) -> Iterator
         yield "", f"what mattered: {shares}"
         if further := [*document["forest"]["columns"], *document["forest"]["attributes"]]:
             yield "", f"it also reads {', '.join(further)}: send them with the readings"
-
-
-def _new_unit(model: Model) -> str:
-    low, median, high = model.new_unit_life().quantile([0.05, 0.5, 0.95])
-    return f"median life {number(median)}, 90 % between {number(low)} and {number(high)}"
