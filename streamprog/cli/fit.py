@@ -43,4 +43,4 @@ def command(
         print(dumps(model))
     else:
         model.save(output)
-        print("\n".join(map(printable, model.summary().split("\n"))))
+        print(model.summary())
