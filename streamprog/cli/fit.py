@@ -9,7 +9,6 @@ from streamprog.cli.console import note, progress
 from streamprog.cli.fit_options import with_fit_options
 from streamprog.cli.options import Data
 from streamprog.cli.table_options import with_table_options
-from streamprog.display import printable
 
 
 @with_table_options
@@ -39,7 +38,7 @@ def command(
     with progress("fitting") as report:
         model = fit_readings(history.readings, spec, progress=report)
     if output is None:
-        note(model..summary())
+        note(model.summary())
         print(dumps(model))
     else:
         model.save(output)

@@ -80,8 +80,8 @@ class Model:
     def parameters(self) -> dict[str, Any]:
         """The population's parameters, named as on the family's page.
 
-        >>> model.parameters["mu"]
-        1.0
+        >>> model.parameters["sigma2"]
+        0.01
         """
         return copy.deepcopy(self.document.parameters)
 

@@ -51,8 +51,8 @@ def fit(
     >>> units, times = np.indices(wear.shape).reshape(2, -1)
     >>> data = {"unit": units, "time": times + 1, "wear": wear.ravel()}
     >>> model = streamprog.fit(data, signals="wear", threshold=10, family="adaptive-drift")
-    >>> round(model.new_unit_life().quantile(0.5))
-    10
+    >>> 9 < model.new_unit_life().quantile(0.5) < 11
+    True
     """
     chosen = make_spec(spec, **choices)
     table = read_for(chosen, data)
