@@ -42,14 +42,16 @@ def unit_history(
         fired = alerts.filter(pl.col("state") == "firing").select("rule", "time").rows()
         for index, (_, time) in enumerate(fired):
             lower.axvline(time, color=FAILED, linestyle=":", label=None if index else "alert")
-        _scale(lower, "y", estimates.select(pl.col("^rul_p.*$")).to_numpy())
+        _scale(lower, "y", estimates)
         for axes in upper:
             channels = estimates["channel"].drop_nulls().unique()
-            axes.set_ylabel(printable(channels[0]) if len(channels) == 1 else "level")
+            axes.set_ylabel(
+                printable(channels[0]) if len(channels) == 1 else "level", parse_math=False
+            )
         if estimates["time"].dtype.is_numeric():
             lower.xaxis.set_major_formatter(_TICKS)
         lower.set(xlabel="time", ylabel="remaining life")
-        panels[0].set_title(printable(unit), loc="left")
+        panels[0].set_title(printable(unit), loc="left", parse_math=False)
         if lives:
             lower.legend(loc="lower right", bbox_to_anchor=(1.0, 0.98), ncols=3, borderaxespad=0.0)
         return cast(Figure, lower.figure)
@@ -77,8 +79,10 @@ def most_urgent(estimates: pl.DataFrame, most: int, ax: Axes | None) -> Figure:
             ends = rows["rul_p05"].to_numpy(), np.minimum(rows["rul_p95"].to_numpy(), 1e100)
             axes.hlines(places, *ends, color=colour, alpha=0.35, linewidth=6)
             axes.plot(rows["rul_p50"].to_numpy(), places, "o", color=colour, label=status)
-        _scale(axes, "x", shown.select(pl.col("^rul_p.*$")).to_numpy())
-        axes.set_yticks(range(len(shown)), [printable(unit)[:40] for unit in shown["unit"]])
+        _scale(axes, "x", shown)
+        axes.set_yticks(
+            range(len(shown)), [printable(unit)[:40] for unit in shown["unit"]], parse_math=False
+        )
         axes.set(
             xlabel="remaining life: median, and 5 to 95 %", ylim=(max(len(shown), 1) - 0.4, -0.6)
         )
@@ -115,18 +119,20 @@ def _panels(given: Any, count: int, size: tuple[float, float]) -> Iterator[list[
         panels = list(np.ravel(given))
         if not 0 < len(panels) <= count or not all(isinstance(axes, Axes) for axes in panels):
             raise InputError(f"ax= takes a matplotlib Axes{', or two' * (count > 1)}.")
-    with matplotlib.rc_context(STYLE if given is None else {"text.parse_math": False}):
+    with matplotlib.rc_context(STYLE if given is None else {}):
         if given is None:
             figure = Plot(figsize=size, layout="constrained")
             panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
         yield panels
 
 
-def _scale(axes: Axes, which: str, ruls: Any) -> None:
+def _scale(axes: Axes, which: str, estimates: pl.DataFrame) -> None:
     """A healthy unit may have a thousand times the life of a failing one, or an infinite one."""
+    ruls = estimates.select(pl.col("^rul_p.*$")).to_numpy()
     finite = ruls[np.isfinite(ruls) & (ruls > 0)]
     top = 1.1 * finite.max() if finite.size else 1.0
-    if finite.size and top > _SPAN_FOR_A_LOG * np.quantile(finite, 0.01):
+    is_mixed = finite.size and (which == "x" or "healthy" in estimates["status"])
+    if is_mixed and top > _SPAN_FOR_A_LOG * np.quantile(finite, 0.01):
         linear = 10 ** np.ceil(np.log10(np.quantile(finite, 0.01)))
         getattr(axes, f"set_{which}scale")("symlog", linthresh=linear, linscale=0.5)
     axes.set(**{f"{which}lim": (0, top)})
