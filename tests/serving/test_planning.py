@@ -66,7 +66,8 @@ def test_the_metrics_give_the_work_list_and_the_months(served):
     assert served.series("unit_replace_by_timestamp_seconds", "unit")["calm"] == 130 * DAY
     assert served.total("units_overdue") == 1
     months, wanted = served.series("expected_removals", "month"), served.fleet.spares()
-    assert [*months.values()] == pytest.approx([*wanted["mean"]], abs=0.03)
+    # Three standard errors of 800 draws, for four units that each add at most 1/4 to the variance.
+    assert [*months.values()] == pytest.approx([*wanted["mean"]], abs=3 / 800**0.5)
     split = served.series("expected_removals_by_label", "month", "value")
     assert split["1970-04", "north"] == pytest.approx(1, abs=0.01)
 
