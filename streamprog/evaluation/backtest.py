@@ -11,7 +11,7 @@ from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.fleet_options import Costs, FleetOptions
 from streamprog.errors import InputError
 from streamprog.evaluation.alert_metrics import alert_leads
-from streamprog.evaluation.costs import WatchedLives, policy_costs
+from streamprog.evaluation.costs import PricedLives, policy_costs
 from streamprog.evaluation.folds import Fold, FoldSettings, run_fold, unit_folds
 from streamprog.evaluation.metrics import ErrorScale
 from streamprog.evaluation.result import BacktestResult
@@ -112,7 +112,7 @@ def backtest(
     if policy.costs:
         step("pricing")
         held_out = everything.histories if test is None else everything.lives_in(tested.readings)
-        priced = WatchedLives.of(held_out, policy.life_limit)
+        priced = PricedLives.of(held_out, policy.life_limit)
         scored = replace(scored, policies=policy_costs(results, priced, scored.leads, policy.costs))
     on_calendar = not table.readings["time"].count()
     unit = everything.preprocessor.time_unit if on_calendar else clock_unit or table.clock_unit

@@ -31,7 +31,7 @@ _PRICE_OF_MARGIN = 0.02
 _LIFE = ["unit", "life"]
 
 
-class WatchedLives(NamedTuple):
+class PricedLives(NamedTuple):
     """The held-out lives, each watched from its age at `start` to that at its `end`."""
 
     keys: pl.DataFrame
@@ -42,7 +42,7 @@ class WatchedLives(NamedTuple):
     """No policy keeps a unit beyond the life limit, or beyond the longest life seen."""
 
     @classmethod
-    def of(cls, histories: Sequence[History], life_limit: float | None) -> "WatchedLives":
+    def of(cls, histories: Sequence[History], life_limit: float | None) -> "PricedLives":
         histories = [life for life in histories if len(life.ages)]
         table = holdout.life_table(histories)
         # A defect that someone found would have failed under a policy that had not acted yet.
@@ -81,7 +81,7 @@ class WatchedLives(NamedTuple):
 
 
 def policy_costs(
-    folds: Sequence[Fold], lives: WatchedLives, leads: pl.DataFrame, costs: Costs
+    folds: Sequence[Fold], lives: PricedLives, leads: pl.DataFrame, costs: Costs
 ) -> list[dict[str, Any]]:
     """A row a policy. The fixed interval and the alert limit are chosen with hindsight."""
     units = sum(fold.readings["unit"].n_unique() for fold in folds)
@@ -141,7 +141,7 @@ def _decisions(fold: Fold, costs: Costs, most: int) -> pl.DataFrame:
     return estimates.select(*_LIFE, "age", "rul_p05", replace_in=replace_in)
 
 
-def _best_interval(lives: WatchedLives, costs: Costs) -> float:
+def _best_interval(lives: PricedLives, costs: Costs) -> float:
     """The best is just short of some failure, or else the longest."""
     failures = np.sort(lives.end[lives.failed & (lives.end < lives.longest)])
     # With many failures the early ones matter one by one, and the rest as a crowd.
@@ -150,7 +150,7 @@ def _best_interval(lives: WatchedLives, costs: Costs) -> float:
     return min(ages, key=lambda age: lives.outcome(age, costs)["cost_rate"] or np.inf)
 
 
-def _best_limit(lives: WatchedLives, readings: pl.DataFrame, costs: Costs) -> float:
+def _best_limit(lives: PricedLives, readings: pl.DataFrame, costs: Costs) -> float:
     """On the 5 % quantile: the highest that costs little more than the best.
 
     The cheapest lies just above one that would have missed a failure, and is there by luck.

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import streamprog
 from streamprog.engine.fleet_options import Costs
 from streamprog.errors import InputError
-from streamprog.evaluation.costs import WatchedLives
+from streamprog.evaluation.costs import PricedLives
 from tests.support.cli import run_cli
 from tests.support.fleets import wiener_fleet
 
@@ -20,7 +20,7 @@ def test_late_entry_and_censoring_leave_the_cost_of_an_interval_unbiased():
     ends, start = life.rvs(200_000, random), random.uniform(-0.4, 1.2, 200_000)
     seen = (ends > start) & (start > -0.3)
     ends, start = ends[seen], start[seen]
-    lives = WatchedLives(
+    lives = PricedLives(
         pl.DataFrame(), start, np.minimum(ends, start + 0.3), ends < start + 0.3, 1.5
     )
     wanted = (1 + 19 * life.cdf(0.6)) / integrate.quad(life.sf, 0, 0.6)[0]

@@ -19,7 +19,7 @@ from streamprog.models.families.serviced_drift.parameters import (
     STRUCTURE,
     ServicedParameters,
 )
-from streamprog.models.families.serviced_drift.samples import Sample, averaged
+from streamprog.models.families.serviced_drift.samples import AveragedLives, averaged
 from streamprog.models.family import FamilyContext, FitOptions, Fitted
 from streamprog.models.inference import fit_checks as checks
 from streamprog.models.inference.estimation import Axis, Maximum, Parameters, Search, Size
@@ -111,8 +111,10 @@ class _Fit:
             self._held.setdefault("theta", None)
         if start := options.context.start:
             self._held = {"new_level": start[1], "new_level_sd": 0.0} | self._held
-        self._exact = Sample.of(lives, _ROWS_TO_REFINE, self._jitter)
-        self._rough = Sample.of(averaged(lives, _ROWS_TO_SEARCH), 2 * _ROWS_TO_SEARCH, self._jitter)
+        self._exact = AveragedLives.of(lives, _ROWS_TO_REFINE, self._jitter)
+        self._rough = AveragedLives.of(
+            averaged(lives, _ROWS_TO_SEARCH), 2 * _ROWS_TO_SEARCH, self._jitter
+        )
         usual, limit = self._exact.changes.values()
         self._is_serviced, self._change = limit > 0, math.hypot(usual, limit / 4) or self._jitter
         blank = {name: field.default for name, field in ServicedParameters.model_fields.items()}
@@ -145,7 +147,7 @@ class _Fit:
             noise = min(best.parameters["noise"] * math.sqrt(1.0 + abs(share)), self._jitter)
             best = self._maximum(free, best.parameters | {"noise": noise} | self._held, refine=True)
             errors |= {} if quick else best.search.standard_errors(best)
-        everything = Sample.of(self._lives, math.inf, self._jitter)
+        everything = AveragedLives.of(self._lives, math.inf, self._jitter)
         likelihood, found = self._solved(best.parameters, free, everything)
         warnings = checks.search_warnings(best, np.array([len(h.ages) - 1 for h in self._lives]))
         warnings += self._trend_warnings()
@@ -164,7 +166,7 @@ class _Fit:
         return self._jitter / math.sqrt(self._span)
 
     def _solved(
-        self, given: Parameters, free: set[str], sample: Sample
+        self, given: Parameters, free: set[str], sample: AveragedLives
     ) -> tuple[float, Parameters]:
         parameters = given | sample.changes | self._held
         key = tuple(parameters[name] for name in STRUCTURE)

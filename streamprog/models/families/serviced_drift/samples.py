@@ -13,13 +13,13 @@ _LIVES_ALWAYS_KEPT = 40
 _MEANS_A_STRETCH = 8
 
 
-class Sample(NamedTuple):
+class AveragedLives(NamedTuple):
     packed: Packed
     changes: dict[str, float]
     """The parameters `usual_change` and `change_limit`, which are 0 without services."""
 
     @classmethod
-    def of(cls, lives: list[History], rows: float, jitter: float) -> "Sample":
+    def of(cls, lives: list[History], rows: float, jitter: float) -> "AveragedLives":
         """About so many rows. `jitter` is the usual change from one reading to the next."""
         stride = min(sum(len(life.ages) for life in lives) / rows, len(lives) / _LIVES_ALWAYS_KEPT)
         changes = np.concatenate([_changes_at_services(life) for life in lives])
