@@ -21,8 +21,8 @@ def test_help_loads_no_heavy_library():
 def test_init_writes_specs_and_configs_that_load_and_keeps_edits(tmp_path):
     assert run_cli("init", tmp_path).code == 0
     specs, configs = (list((tmp_path / kind).iterdir()) for kind in ("models", "consumers"))
-    assert len(list(map(load_spec, specs))) == 7
-    assert len(list(map(load_config, configs))) == 2
+    assert len(list(map(load_spec, specs))) == 10
+    assert len(list(map(load_config, configs))) == 3
     specs[0].write_text("mine")
     assert run_cli("init", tmp_path).code == 0
     assert specs[0].read_text() == "mine"

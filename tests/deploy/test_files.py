@@ -2,6 +2,7 @@ import re
 import subprocess
 import tomllib
 
+import polars as pl
 import pytest
 import typer.main
 import yaml
@@ -29,8 +30,9 @@ def alert_rules():
 @pytest.fixture(scope="module")
 def exported():
     """The name of every metric that some process can export."""
-    with Served() as served:
-        served.feed(wear("a", 3))
+    with Served(view={"live": False}, life_limit=8.0) as served:
+        served.feed(wear("a", 3).with_columns(timestamp=86_400 * pl.col("time")))
+        served.api("plan")
         names = re.findall(r"^# TYPE (streamprog_\w+)", fetch(f"{served.url}/metrics").text, re.M)
     names += [f"streamprog_{name}_total" for name in COUNTERS]
     names += [f"streamprog_{name}" for name in GAUGES]

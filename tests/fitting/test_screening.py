@@ -129,7 +129,7 @@ def test_a_backtest_shows_a_model_that_misses_failures_as_poor():
 
 def test_a_plan_pulls_no_healthy_box_for_a_risk_that_a_new_one_would_share():
     costs = {"planned": 1.0, "failure": 1000.0}
-    fleet = streamprog.replay(boxes(22), fitted(), last=True, life_limit=2e6, costs=costs).fleet
+    fleet = streamprog.replay(boxes(21), fitted(), last=True, life_limit=2e6, costs=costs).fleet
     work = fleet.plan().join(fleet.estimates(), "unit")
     assert set(work.filter(pl.col("status") == "healthy")["reason"]) == {"life limit"}
     assert set(work.filter(pl.col("status") == "degrading")["reason"]) == {"cost"}

@@ -152,9 +152,8 @@ def test_a_rebuild_takes_in_late_readings(unit_a):
     assert estimate(unit_a, "late")["readings"] == 2
     unit_a.cli("rebuild", "CONFIG", "--unit", "late", "--wait")
     assert estimate(unit_a, "late")["readings"] == 4
-    assert unit_history(
-        unit_a.config, "late", unit_a.config.make_fleet(unit_a.promoted()).late_rows
-    )["time"].to_list() == [0, 1, 2, 3]
+    history = unit_history(unit_a.config, "late", unit_a.config.make_fleet(unit_a.promoted()))
+    assert history["time"].to_list() == [0, 1, 2, 3]
 
 
 def test_explain_shows_what_stood_behind_an_alert_at_the_time(unit_a):

@@ -86,7 +86,7 @@ def test_files_are_merged_and_a_unit_is_deleted(s3, readings):
     archive.tidy(0)
     delete_unwanted(archive, 0, 1201)
     assert len(archive._segments(0)) == 1
-    assert archive.read(0, end=1200).drop(CONTROL).equals(rows.remove(unit="u007"))
+    assert archive.read(0, end=1200).select(rows.columns).equals(rows.remove(unit="u007"))
 
 
 def test_a_mistyped_option_is_refused_at_the_start(s3):
