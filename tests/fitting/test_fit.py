@@ -166,7 +166,7 @@ def test_impossible_choices_are_refused_with_the_remedy(choices, message):
     ("change", "threshold", "message"),
     [
         (pl.col("time") + 1e6, 10, "odometer"),
-        (pl.col("wear") % 8.0, 10, "`replaced` events"),
+        (pl.col("wear") % 8.0, 10, "`replaced` or `serviced` events"),
         (pl.col("wear"), 1e4, "long extrapolation"),
         (pl.col("wear"), -5, "moves away"),
         (pl.col("wear") + 20 * (pl.col("unit") == "u3"), 10, "1 of 20 lives begin at or beyond"),
