@@ -1,14 +1,19 @@
 # Each target sets up what it needs in .venv. Only Python 3.11+ and make are assumed.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-cluster faults lint docs pictures kafka bench prometheus-rule
+.PHONY: demo test test-all test-cluster faults lint docs pictures kafka bench prometheus-rule
 
 demo: .venv/.with-streamprog
 	$(BIN)/streamprog demo
 
 test: .venv/.with-test
+	$(BIN)/python -m tests.support.warm_up
+	$(BIN)/pytest -n 2 --dist loadgroup -m 'not cluster and not slow' $(ARGS)
+
+# With those of tests/slow.txt, which about double the time.
+test-all: .venv/.with-test
 	$(BIN)/python -m tests.support.warm_up
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 

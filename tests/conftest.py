@@ -42,3 +42,12 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"a skip is a failure under CI: {report.longrepr}"
     return report
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """slow.txt lists the cases that would take CI past its time. `make test-all` runs them too."""
+    slow = set(Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines())
+    for item in items:
+        if f"{item.nodeid.partition('::')[0]}::{item.name}" in slow:
+            item.add_marker(pytest.mark.slow)

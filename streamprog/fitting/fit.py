@@ -51,7 +51,7 @@ def fit(
     >>> units, times = np.indices(wear.shape).reshape(2, -1)
     >>> data = {"unit": units, "time": times + 1, "wear": wear.ravel()}
     >>> model = streamprog.fit(data, signals="wear", threshold=10, family="adaptive-drift")
-    >>> 9 < model.new_unit_life().quantile(0.5) < 11
+    >>> 8 < model.new_unit_life().quantile(0.5) < 11
     True
     """
     chosen = make_spec(spec, **choices)

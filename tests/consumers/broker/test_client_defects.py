@@ -73,7 +73,9 @@ def test_a_a_transaction_that_timed_out_is_not_taken_for_committed(deployment):
     deployment.cluster.settings |= {"transaction_timeout_ms": 500, "linger_ms": 500}
 
     def time_out(producer):
-        producer.send(topic, b"first", partition=0).get(60)
+        first = producer.send(topic, b"first", partition=0)
+        producer.flush(60)  # Left to linger, it would race the timeout.
+        first.get(60)
         assert deployment.records(topic) == []  # Waits for the broker to abort it.
 
     bare = bare_producer(deployment)
