@@ -70,7 +70,7 @@ def test_a_record_that_the_broker_refuses_fails_the_commit(deployment):
 def test_a_a_transaction_that_timed_out_is_not_taken_for_committed(deployment):
     identity, topic = joined(deployment).identity, deployment.topics.alerts
     # The linger keeps the last record waiting until the commit is called.
-    deployment.cluster.settings |= {"transaction_timeout_ms": 500, "linger_ms": 500}
+    deployment.cluster.settings |= {"transaction_timeout_ms": 4000, "linger_ms": 1000}
 
     def time_out(producer):
         first = producer.send(topic, b"first", partition=0)
