@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+# Bytecode is written on first import, which is far less work than compiling every package.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-cluster faults lint docs pictures kafka bench prometheus-rule
 
