@@ -19,6 +19,7 @@ from streamprog.fitting.fit import fit_model
 from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.warning import STANDARD_RULE
 from streamprog.formats.config.spec import Spec
+from streamprog.readings.peer_groups import peer_groups
 
 _DEFAULT_FOLDS = 5
 _PREDICTIONS_A_LIFE, _FEWEST_A_LIFE, _MOST_PREDICTIONS = 400, 10, 40_000
@@ -70,7 +71,7 @@ def unit_folds(
             "some to predict. Add more, or name a test set with --test."
         )
     if peers and not group:
-        return holdout.deal(names, folds or _DEFAULT_FOLDS, holdout.peer_groups(readings, peers))
+        return holdout.deal(names, folds or _DEFAULT_FOLDS, peer_groups(readings, peers))
     parts = holdout.round_robin(names, folds or (len(names) if group else _DEFAULT_FOLDS))
     return [keys.filter(pl.col("key").is_in(part))["unit"].to_list() for part in parts]
 

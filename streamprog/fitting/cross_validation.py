@@ -18,6 +18,7 @@ from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.config.spec import Spec
 from streamprog.readings.history import History
+from streamprog.readings.peer_groups import peer_groups
 
 _FOLDS = 4
 _FEWEST_UNITS, _FEWEST_FAILURES = 4, 3
@@ -82,7 +83,7 @@ class CrossValidation:
     def __init__(self, training: Training, progress: Callable[[str], None], *, many: bool) -> None:
         self._progress = progress
         most_rows = _ROWS_FOR_MANY if many else _ROWS_FOR_ONE_CANDIDATE
-        groups = holdout.peer_groups(training.readings, training.preprocessor.peers)
+        groups = peer_groups(training.readings, training.preprocessor.peers)
         units = _sample(training, most_rows, groups)
         if len(units) < _FEWEST_UNITS:
             raise Untestable(f"it takes {_FEWEST_UNITS} units, and the data have {len(units)}")

@@ -34,14 +34,6 @@ def round_robin(names: Sequence[str], folds: int) -> list[list[str]]:
     return [list(names[fold::folds]) for fold in range(min(folds, len(names)))]
 
 
-def peer_groups(readings: pl.DataFrame, label: str | None) -> dict[str, str]:
-    """Each unit's first group, or its own name if it has none. Empty for a model with no peers."""
-    if not label:
-        return {}
-    first = readings.group_by("unit").agg(pl.col(label).cast(pl.String).drop_nulls().first())
-    return {unit: group or unit for unit, group in first.rows()}
-
-
 def deal(units: Sequence[str], folds: int, groups: dict[str, str]) -> list[list[str]]:
     """`round_robin`, keeping peers together if there are enough groups."""
     names = list(dict.fromkeys(groups.get(unit, unit) for unit in units))

@@ -26,6 +26,7 @@ from streamprog.formats.tables import Table, TableOptions, read_table
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import RESERVED_COLUMNS
 from streamprog.readings.order import by_the_clock
+from streamprog.readings.peer_groups import peer_groups
 
 _AT_ONCE = 20_000
 _SHORTEST_SLEEP = 0.02
@@ -49,7 +50,7 @@ def read_history(data: Any, config: Config, options: TableOptions, order: Order)
     earlier = [_read_tables(tables, model, config, options, order)] if tables else []
     if not messages:
         return earlier[0]
-    labelled = config.model_copy(update={"labels": _labels(config)})
+    labelled = config.model_copy(update={"labels": _labels(config, model)})
     return read_messages(messages, model, labelled, options, order, earlier, every_signal=True)
 
 
@@ -57,7 +58,9 @@ def _read_tables(
     data: Any, model: Model | None, config: Config, options: TableOptions, order: Order
 ) -> Table:
     unit = model.preprocessor.time_unit if model else "hours"
-    read = partial(read_table, data, options, labels=_labels(config), order=order, time_unit=unit)
+    read = partial(
+        read_table, data, options, labels=_labels(config, model), order=order, time_unit=unit
+    )
     table = read(optional=config.texts(model))
     if (
         model
@@ -83,18 +86,11 @@ def table_messages(
             places = Placement(cluster).of_all(config, readings)
     interleaved, moments = by_the_clock(readings)
     readings = interleaved if interleave else readings
-    keys = _keys(readings, model)
-    for row, unit, payload in Encoder(mapping, _labels(config)).encode(readings):
-        yield Outbound(keys[row].encode(), payload, moments[row], places.get(unit))
-
-
-def _keys(readings: pl.DataFrame, model: Model | None) -> list[str]:
-    """Peers must share a partition, so a unit that has some is keyed by its first group."""
-    peers = model and model.preprocessor.peers
-    if not peers or peers not in readings.columns:
-        return readings["unit"].to_list()
-    group = pl.col(peers).cast(pl.String).drop_nulls().first().over("unit")
-    return readings.select(pl.coalesce(group, "unit")).to_series().to_list()
+    # Peers must share a partition, so a unit that has some is keyed by its group.
+    label = model.preprocessor.peers if model else None
+    keys = peer_groups(readings, label if label in readings.columns else None)
+    for row, unit, payload in Encoder(mapping, _labels(config, model)).encode(readings):
+        yield Outbound(keys.get(unit, unit).encode(), payload, moments[row], places.get(unit))
 
 
 def _only_events(readings: pl.DataFrame, model: Model | None) -> bool:
@@ -170,9 +166,9 @@ def _batches(
     yield batch
 
 
-def _labels(config: Config) -> tuple[str, ...]:
+def _labels(config: Config, model: Model | None) -> tuple[str, ...]:
     """With what `where` reads, or else the worker would pass over every message."""
     tested = [Comparison.parse(text) for text in config.where]
     texts = [test.column for test in tested if isinstance(test.value, str)]
-    names = dict.fromkeys([*config.texts(config.model_if_any()), *texts])
+    names = dict.fromkeys([*config.texts(model), *texts])
     return tuple(name for name in names if name != "unit")
