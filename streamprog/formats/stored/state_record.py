@@ -20,7 +20,8 @@ from streamprog.engine.state.unit_states import UnitStates
 from streamprog.errors import InputError
 from streamprog.formats.stored.versions import check_format
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
+"""Format 1 has the same layout, and fewer flags. A reader of format 1 would overlook the others."""
 _HEADER = struct.Struct("<H6sHIII")
 """Format, structure, and the bytes of the name, the floats, the rules' names and the extras."""
 _CHECKSUM = struct.Struct("<I")

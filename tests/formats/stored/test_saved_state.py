@@ -66,6 +66,14 @@ def test_a_newer_format_is_refused_clearly(saved, tmp_path):
             load(tmp_path / name)
 
 
+def test_a_state_record_bears_a_format_that_the_first_release_refuses(saved):
+    """That release would take a serviced unit for one that was not, having no flag for it."""
+    (record,) = encode_states(Fleet.load(saved).export())
+    assert record[:2] == b"\2\0"
+    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
+        decode_states([b"\3" + record[1:]])
+
+
 def test_a_model_file_may_have_a_bom_and_crlf_and_keeps_its_version(tmp_path):
     path = tmp_path / "model.json"
     path.write_text(json.dumps(DOCUMENT, indent=1), encoding="utf-8-sig", newline="\r\n")
