@@ -18,6 +18,9 @@ def command(
     signal: Annotated[
         list[str] | None, typer.Option(help="Only this signal. Default: every column of numbers.")
     ] = None,
+    label: Annotated[
+        list[str] | None, typer.Option(help="A column of text, such as depot, to keep in --output.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the readings, as understood, here.")
     ] = None,
@@ -31,7 +34,8 @@ def command(
     from streamprog.formats.tables import TableOptions, read_table
     from streamprog.validation import validated
 
-    read = read_table(data, validated(TableOptions, table), signals=signal or None)
+    options = validated(TableOptions, table)
+    read = read_table(data, options, signals=signal or None, labels=label or ())
     for path, frame in ((output, read.readings), (rejected, read.rejected)):
         if path:
             refuse_overwriting(path, read.sources)

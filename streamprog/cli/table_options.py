@@ -27,7 +27,11 @@ _FLAGS: Flags = {
     "timezone": (str, "--timezone ZONE", "The zone of dates that name none. Default: UTC."),
     "covariates": (list[str], "--covariates FILE", "A table of covariates to join."),
     "events": (list[str], "--events FILE", "A table of maintenance events to merge."),
-    "event_names": (list[str], "--event-name WORD=EVENT", "What a word of yours means, or ignore."),
+    "event_names": (
+        list[str],
+        "--event-name WORD=EVENT",
+        "The event or finding that a word means.",
+    ),
     "on_restart": (str, "--on-restart refuse|new-life|sort", "When a clock starts again."),
     "rollover": (float, "--rollover COUNT", "Where the usage clock goes on from 0, such as 65536."),
     "measures": (list[str], "--measure COLUMN=UNIT", "Convert a column, as in wear=mm."),

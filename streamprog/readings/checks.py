@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from streamprog.readings.clock_faults import Row, Timelines
+from streamprog.readings.clock_faults import Row, Timelines, unreplaced_failures
 from streamprog.readings.comparison import Comparison
 from streamprog.readings.frame import RESERVED_COLUMNS, ROW, SOURCE
 from streamprog.readings.stray_values import extremes, strays_among
@@ -93,6 +93,16 @@ class ReadingCheck:
         if readings.height > 1:
             faults = _clock_faults(readings, self._signals_in(readings), provenance)
             self._found = dict(faults) | self._found
+
+    def see_lives(self, readings: pl.DataFrame, provenance: Provenance) -> None:
+        """A table's rows, once sorted. In a feed the replacement may be still to come."""
+        for row in unreplaced_failures(readings, self._signals_in(readings))[:1]:
+            self._found.setdefault(
+                "unreplaced",
+                f'{_where(row, provenance)}: unit "{row["unit"]}" failed, and then reads like a '
+                'new part, but no event says that it was replaced. It stays "failed". Add the '
+                "replacement, or pass --event-name WORD=failed+replaced if one word means both.",
+            )
 
     def see_names(self, readings: pl.DataFrame, provenance: Provenance) -> None:
         """It needs only the rows of `twin_names`, but all of those."""

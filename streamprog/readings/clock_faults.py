@@ -17,6 +17,9 @@ _HOUR, _DAY, _YEAR = 3600.0, 86_400.0, 365 * 86_400.0
 _FAR = 10.0
 """This many times the usual step."""
 _PLACES_LOOKED_AT = 200
+_READ_ON = 5
+"""Readings after a failure that it takes to judge them."""
+_LIFE, _AFTER = "\x1flife", "\x1fafter"
 
 
 class Timelines:
@@ -127,6 +130,28 @@ class Timelines:
 
     def _row(self, at: int) -> Row:
         return self._all.row(int(self._places[at]), named=True)
+
+
+def unreplaced_failures(readings: pl.DataFrame, signals: Sequence[str]) -> list[Row]:
+    """Failures after which a signal is back where its life began. Rows must be in time order."""
+    if "event" not in readings or not (readings["event"] == "failed").any():
+        return []
+    event = pl.col("event")
+    ends = event.is_in([*OPENING_EVENTS, "cleared"]).fill_null(False)
+    rows = readings.with_columns(ends.cum_sum().over("unit").alias(_LIFE))
+    rows = rows.with_columns(event.eq_missing("failed").cum_max().over("unit", _LIFE).alias(_AFTER))
+    is_read_on = (pl.col(_AFTER) & event.is_null()).sum().over("unit", _LIFE) >= _READ_ON
+    found = []
+    for life in rows.filter(is_read_on).partition_by("unit", _LIFE)[:_PLACES_LOOKED_AT]:
+        before, after = life.filter(~pl.col(_AFTER)), life.filter(_AFTER)
+        verdicts = {
+            _goes_on(np.append(before[name].to_numpy(), np.median(soon.to_numpy())))
+            for name in signals
+            if len(soon := after[name].head(_READ_ON + 1).drop_nulls())
+        }
+        if False in verdicts:
+            found.append(after.row(0, named=True))
+    return found
 
 
 def _far_above_all(values: Floats, factor: float) -> int | None:

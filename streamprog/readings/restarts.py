@@ -234,6 +234,8 @@ def _time_the_dated_events(rows: Rows, readings: Ints, lives: ClockRuns, is_live
         near = near[np.argsort(rows.timestamp[near], kind="stable")]
         if len(near):
             time = np.interp(rows.timestamp[event], rows.timestamp[near], rows.clock[near])
+            if not is_live and rows.timestamp[event] < rows.timestamp[dated].min():
+                time = _counted_back(rows.timestamp[event], rows.timestamp[near], rows.clock[near])
             lives.clock[event] = lives.key[event] = time
             if is_live and rows.timestamp[event] > rows.timestamp[dated].max():
                 # The loop places it when the next reading comes. Until then, dates give the order.
@@ -242,6 +244,13 @@ def _time_the_dated_events(rows: Rows, readings: Ints, lives: ClockRuns, is_live
                     np.nan,
                     time + earlier * np.spacing(max(time, 1)),
                 )
+
+
+def _counted_back(date: float, dates: Floats, clock: Floats) -> np.float64:
+    """The usage at a date before the readings, at their mean rate. No counter runs below 0."""
+    span = dates[-1] - dates[0]
+    rate = max(clock[-1] - clock[0], 0) / span if span else 0
+    return np.float64(max(clock[0] - rate * (dates[0] - date), min(clock[0], 0)))
 
 
 def _keep_glitches_in_place(readings: Ints, lives: ClockRuns) -> None:

@@ -105,6 +105,8 @@ def _finished(
     if not (needs_sorting or scan.needs_merging or scan.covariates or rollover):
         if scan.eras or not scan.order.is_in_order:  # A lone clock that only rises shows no fault.
             scan.check.see_histories(_first_histories(scan), scan.provenance)
+        if scan.order.is_in_order and "event" in scan.schema:
+            scan.check.see_lives(_first_histories(scan), scan.provenance)
         return scan.chunks, []
     sorter = Sorter(scan.clock, scan.signals, options.on_restart, scan.place)
 
@@ -116,6 +118,8 @@ def _finished(
         scan.check.see_histories(frame, scan.provenance)
         if needs_sorting:
             frame = sorter.sorted(frame)
+        if order == "time":
+            scan.check.see_lives(frame, scan.provenance)
         for table in scan.covariates:
             frame = table.joined(frame)
         for table in scan.covariates:

@@ -15,7 +15,7 @@ from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import is_event
 from streamprog.formats.tables.columns.roles import Clocks, best_named, clocks_of, unit_columns
 from streamprog.readings.comparison import Comparison
-from streamprog.readings.frame import FINDING, MAX_SIGNALS, RESERVED_COLUMNS, ROW
+from streamprog.readings.frame import FINDING, FINDINGS, MAX_SIGNALS, RESERVED_COLUMNS, ROW
 
 _SPREADSHEET_DAYS_OF_OUR_TIME = (36_526, 51_136)
 """From 2000 to 2040."""
@@ -127,7 +127,7 @@ def _event(
     named = [c for c in best_named(free, names.EVENT) if c.header not in (wanted.signals or ())]
     if named:
         return named[0]
-    words = {word.lower() for word in options.event_names}
+    words = {word.lower() for word, to in options.event_names.items() if to.lower() not in FINDINGS}
     for column in free:
         cells = column.glimpse if column.kind == "text" else []
         known = sum(is_event(cell) or cell.lower() in words for cell in cells)
@@ -136,7 +136,11 @@ def _event(
         if known:
             grid.notes.append(f"{column} holds words such as events do: see --event-column")
     if wanted.purpose == "events":
-        raise InputError(f"{grid.name} has no column of events. Pass --event-column with its name.")
+        texts = ", ".join(str(column) for column in free[:30] if column.kind == "text")
+        among = f": it may be {texts}" if texts else ""
+        raise InputError(
+            f"{grid.name} has no column of events. Pass --event-column with its name{among}."
+        )
     return None
 
 

@@ -12,12 +12,17 @@ from streamprog.formats.tables.cells.grid import Column, Grid, as_text
 from streamprog.formats.tables.cells.numbers import NumberReader, Parsed
 from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.columns.conversion import Conversion, measures_beside
-from streamprog.formats.tables.columns.events import event_words, read_events
+from streamprog.formats.tables.columns.events import (
+    Findings,
+    event_words,
+    read_events,
+    with_one_event_a_row,
+)
 from streamprog.formats.tables.columns.layout import ColumnRequest, find_layout
 from streamprog.formats.tables.columns.reshape import reshaped
 from streamprog.formats.tables.columns.time_of_day import read_durations
 from streamprog.formats.tables.columns.where import RowFilter
-from streamprog.readings.frame import MAX_MAGNITUDE, MAX_NAME_BYTES, ROW, UNKNOWN_AGE
+from streamprog.readings.frame import FINDING, MAX_MAGNITUDE, MAX_NAME_BYTES, ROW, UNKNOWN_AGE
 from streamprog.readings.other_columns import OtherColumnCheck, names_a_part
 
 _SUMMARY = r"(?i)^((grand )?totals?|sum|summe|gesamt|average|mean|合计):?$"
@@ -36,7 +41,7 @@ class Tidier:
         self._beside = {
             c: measures_beside(c, self.layout.unused) for c in self.layout.signals.values()
         }
-        self._words = event_words(options)
+        self._words, self._findings = event_words(options), Findings(options)
         self.faults = Faults(self.grid)
         self._last_names: dict[int, str | None] = {}
         clocks = self.layout.clocks
@@ -60,9 +65,14 @@ class Tidier:
             check.see_values(readings, others)
             if thorough and not number:
                 check.see_histories(readings, others)
+            if layout.event:
+                readings = with_one_event_a_row(readings, list(layout.signals))
+            if layout.event and FINDING in layout.labels:
+                readings = self._findings.translated(readings)
             yield readings, self.faults.close(chunk._replace(cells=cells))
         self.faults.refuse_if_mostly_unreadable()
         self.grid.warnings += [*check.warnings().values(), *self.filter.warnings()]
+        self.grid.warnings += self._findings.warnings()
 
     def _spare_columns(self) -> list[Column]:
         """Those that the user has given no meaning. A label does not tell units apart."""
@@ -207,5 +217,9 @@ class Tidier:
     ) -> pl.Series:
         """A maintenance log knows the date of an event, but seldom the odometer."""
         is_untimed = clocks[0].is_null() & ~(has_event & clocks[-1].is_not_null())
-        self.faults.add(cells, is_untimed, "the time is missing. Fill it in.")
+        remedy = "Fill it in."
+        dates = [column for column in self.layout.unused if column.kind == "date"]
+        if dates and self.layout.holds_only_events and not self._dates:
+            remedy = f'Fill it in, or pass --column "{dates[-1].name}=date" to go by its date.'
+        self.faults.add(cells, is_untimed, f"the time is missing. {remedy}")
         return is_untimed
