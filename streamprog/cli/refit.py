@@ -30,7 +30,10 @@ def command(
     settings = load_config(config)
     with closing(RefitJob(settings)) as job:
         if once:
-            print(printable(job.once("full" if full else "quick")[1]))
+            outcome, explanation = job.once("full" if full else "quick")
+            if outcome == "failed":
+                raise InputError(explanation)
+            print(printable(explanation))
             return
         http = settings.http.model_copy(update={} if port is None else {"refit_port": port})
         with (

@@ -38,6 +38,7 @@ from streamprog.engine.unit_estimates import FAILED, STATUSES, UnitEstimates, wi
 from streamprog.errors import InputError, StreamprogWarning
 from streamprog.notebook.text import card
 from streamprog.readings.frame import REPEATS_AFTER
+from streamprog.readings.strays import may_be_marked
 from streamprog.readings.timestamps import with_repeated_hour_settled
 from streamprog.readings.values import name_of
 from streamprog.validation import validated
@@ -132,8 +133,7 @@ class Fleet:
     def late_rows(self, readings: pl.DataFrame) -> Bools:
         """The rows of a whole history that mark their unit for a rebuild. Changes nothing."""
         late = np.zeros(len(readings), np.bool_)
-        if "event" in readings.columns and readings["event"].count():
-            chosen = readings["unit"].is_in(readings.drop_nulls("event")["unit"].implode())
+        if (chosen := may_be_marked(readings)).any():
             fleet = Fleet(self.model, **self.options.model_dump())
             # Whether a row is late is the unit's own affair, so it need not wait for peers.
             alone = {SHARED + self.model.signals[0]: pl.lit(0.0)}

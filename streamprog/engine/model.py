@@ -39,6 +39,7 @@ _PREPROCESSOR_KEYS = (
     "running_when",
     "attributes",
     "forest",
+    "confirm_failure",
 )
 CLOCK_DEPENDENCIES = ("origin", "running_when", "typical_life")
 """They shape only some units' states, and are no part of the digest that stored states bear."""

@@ -34,6 +34,8 @@ class ModelDocument(Schema):
     start: Start | None = None
     stage: dict[str, Any] | None = None
     gate: dict[str, Any] | bool | None = None
+    confirm_failure: Annotated[int, Field(ge=1, le=10)] | None = None
+    """A failure is latched once so many readings in a row are past the threshold."""
     onset: dict[str, Any] | None = None
     attributes: tuple[Annotated[str, Field(min_length=1)], ...] | None = None
     attribute_effects: AttributeEffects | None = None

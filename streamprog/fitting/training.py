@@ -33,7 +33,9 @@ class Training:
     def __init__(self, readings: pl.DataFrame, spec: Spec) -> None:
         self.readings, self.spec = readings, spec
         self._stages: dict[tuple[str, tuple[float, ...]], Stages] = {}
-        given = spec.model_dump(include={"covariate", *_CLOCK_KEYS}, exclude_none=True)
+        given = spec.model_dump(
+            include={"covariate", "confirm_failure", *_CLOCK_KEYS}, exclude_none=True
+        )
         self.keys: dict[str, Any] = {"signals": spec.signals, **given}
         """The model file's keys for the preprocessing."""
         if spec.attributes:

@@ -11,8 +11,17 @@ import numpy as np
 import polars as pl
 
 from streamprog.arrays import Bools, Floats
-from streamprog.readings.frame import CONTROL, OFFSET, RESERVED_COLUMNS, ROW, SLOT, SOURCE
+from streamprog.readings.frame import (
+    CONTROL,
+    MAX_MAGNITUDE,
+    OFFSET,
+    RESERVED_COLUMNS,
+    ROW,
+    SLOT,
+    SOURCE,
+)
 from streamprog.readings.sorter import Sorter
+from streamprog.readings.strays import without_strays
 from streamprog.readings.timestamps import with_repeated_hour_settled
 
 REBUILD, IMPORT = "rebuild", "import:"
@@ -117,7 +126,7 @@ def _rounds(
         cut = unit.replace_strict(cuts, default=-1, return_dtype=pl.Int64) if cuts else pl.lit(-1)
         history = live
         if cuts:
-            settled = _merged(earlier, live.filter(pl.col(OFFSET) <= cut))
+            settled = _merged(earlier, without_strays(live.filter(pl.col(OFFSET) <= cut)))
             history = joined(
                 [in_time_order(settled, is_live=True), live.filter(pl.col(OFFSET) > cut)]
             )
@@ -140,7 +149,7 @@ def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.filter(~adrift | pl.struct("unit", "timestamp", "event").is_first_distinct())
     # At the very time of the last reading, a replacement would take that reading for its own.
     latest = rows.select(time.cum_max().forward_fill().over("unit")).to_series().to_numpy()
-    just_after = pl.Series(np.nextafter(latest, np.inf), nan_to_null=True)
+    just_after = pl.Series(np.nextafter(latest, MAX_MAGNITUDE), nan_to_null=True)
     first = time.backward_fill().over("unit")
     return rows.with_columns(time.fill_null(pl.when(undated).then(pl.coalesce(just_after, first))))
 

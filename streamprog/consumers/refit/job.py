@@ -135,6 +135,7 @@ class RefitJob:
             require_archive(config)
             spec, readings = self._spec(in_use), archived_readings(config, cluster, in_use)
         lives = lives[~lives.of_units(options.exclude)]
+        lives = lives[~lives.corrupt(in_use)]
         recent = lives if too_few(lives, options) else recent_lives(in_use, lives, options)
         keys = recent.table if len(recent) < len(lives) else None
         # The gate must replay the model in use just as the workers run it.
@@ -152,7 +153,7 @@ class RefitJob:
 
     def _act(self, decision: Decision, in_use: Model, sequence: int) -> tuple[Outcome, str]:
         if decision.candidate is None:
-            return "skipped", str(decision)
+            return "failed" if decision.failed else "skipped", str(decision)
         self._registry.add(_version(decision, decision.candidate, in_use))
         if not decision.passed:
             return "refused", str(decision)

@@ -49,7 +49,9 @@ class Playback:
         self, readings: pl.DataFrame, stops: Iterable[int], *, estimates: bool = False
     ) -> Iterator[Iterator[BatchResult]]:
         """For each stop, the stretches that lead up to that row. Use each before the next."""
-        checked = readings.head(0 if self._in_order else len(readings)).with_row_index(OFFSET)
+        # Rows with no events come in several calls, and only the first has its whole past.
+        is_whole = not self._in_order and (not self.rows or "event" in readings.columns)
+        checked = readings.head(len(readings) if is_whole else 0).with_row_index(OFFSET)
         after_late = np.array(late_events(checked, self.fleet.late_rows), np.int64) + 1
         for start, stop in pairwise(chain([0], stops)):
             late = after_late[(start < after_late) & (after_late <= stop)].tolist()

@@ -5,16 +5,32 @@ import math
 from streamprog.arrays import Floats
 from streamprog.compiled import copy, hot_kernel, inner_kernel
 from streamprog.engine.loop.feeding import await_anchors, release_held, take_values
+from streamprog.engine.loop.fresh_start import may_start_afresh, start_afresh
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import HEADER, READING, Plan, age_at, has, put, time_of
+from streamprog.engine.state.layout import (
+    HEADER,
+    READING,
+    Plan,
+    age_at,
+    count_in,
+    has,
+    put,
+    put_count,
+    time_of,
+)
+from streamprog.readings.strays import ABSURD_GAPS, LONGEST_STRAY_RUN, YEAR
 
 _ZERO, _UNKNOWN = at.ORIGINS.index("zero"), at.ORIGINS.index("unknown")
-_ABSURD_GAPS = 100.0
-"""A gap this many times a unit's largest is absurd."""
 _ABSURD_FIRST_GAPS = 1e4
-_ABSURD_GAPS_BEYOND_THE_FIT = 10.0
-_ABSURD_FIRST_SECONDS = 5 * 365 * 86400.0
+_ABSURD_EARLY_GAPS = 100.0
+_ABSURD_FIRST_SECONDS = 5 * YEAR
+_YOUNG = 5
+"""Up to so many readings, a life's gaps say little, and little is lost if it starts afresh."""
+_REFUTING_GAPS, _SURELY_REFUTING_GAPS = 20.0, 100.0
 _DOUBTFUL_AGES = 2.0
+_SET_BY_VALUES = (
+    at.FAILED | at.JUST_CLEARED | at.STEP_UNSEEN | at.LATCHED | at.IN_A_ROW | at.FRESH_STARTS
+)
 _USAGE_MEMORY_SECONDS = 30 * 86400.0
 _TIMESTAMP_SLIP_SECONDS = 86400.0
 
@@ -55,12 +71,19 @@ def release_far_reading(
     far = row[plan.far_at : plan.kept_at]
     if math.isnan(far[READING.running]):
         return
-    if time_of(far) <= up_to_time:
+    if time_of(far) <= up_to_time and far[READING.running] < at.HELD_EVENT:
         _take_by_time(row, undo, far, plan, constants)
     else:
         plan.outlier += 1
     far[READING.running] = math.nan
     plan.outcome |= at.HELD_READING
+
+
+@inner_kernel
+def mark(row: Floats, plan: Plan) -> None:
+    """This entry is late: only a rebuild from the unit's history makes its state exact."""
+    put(row, at.MARKED, True)
+    plan.late_entry = 1
 
 
 @hot_kernel
@@ -103,12 +126,14 @@ def _waits_far_ahead(
     """Confirm or refute a held far-future reading by this one. Return whether this is held."""
     far, time = row[plan.far_at : plan.kept_at], time_of(reading)
     if not math.isnan(far[READING.running]):
-        if time == time_of(far):
+        if time == time_of(far) and far[READING.running] < at.HELD_EVENT:
             plan.accepted += merge_values(
                 reading[READING.values :], far[READING.values :], True, plan
             )
             plan.outcome |= at.SAW_UNIT
             return True
+        if far[READING.running] < at.HELD_EVENT and _first_times_were_stray(row, far, time, plan):
+            _set_clock_anew(row, time_of(far), True, plan, constants)
         release_far_reading(row, undo, time, plan, constants)
     if not _absurd(row, time - row[HEADER.clock], plan):
         return False
@@ -120,16 +145,72 @@ def _waits_far_ahead(
 @hot_kernel
 def _absurd(row: Floats, gap: float, plan: Plan) -> bool:
     largest = float(row[HEADER.largest_gap])
-    if gap <= _ABSURD_GAPS_BEYOND_THE_FIT * largest:
+    if gap <= ABSURD_GAPS * largest:
         return False
-    if age_at(row, row[HEADER.origin] + gap, plan) > _DOUBTFUL_AGES * plan.oldest_fitted_age:
+    if _outlasts_any_life(row, gap, plan) and (largest == 0.0 or plan.oldest_fitted_age < math.inf):
         return True
-    if largest == 0.0:
-        bound = _ABSURD_FIRST_GAPS * max(abs(row[HEADER.clock]), _ABSURD_FIRST_GAPS)
-        bound = _ABSURD_FIRST_SECONDS if has(row, at.CALENDAR) else bound
-        return bool(gap > bound and plan.oldest_fitted_age == math.inf)
     # One gap says little about the next.
-    return gap > (_ABSURD_GAPS if row[HEADER.readings] > 2 else _ABSURD_FIRST_GAPS) * largest
+    readings = row[HEADER.readings]
+    gaps = _ABSURD_FIRST_GAPS if readings <= 2 else _ABSURD_EARLY_GAPS
+    return largest > 0.0 and (readings > _YOUNG or gap > gaps * largest)
+
+
+@inner_kernel
+def _outlasts_any_life(row: Floats, gap: float, plan: Plan) -> bool:
+    if plan.oldest_fitted_age < math.inf:
+        age = age_at(row, row[HEADER.origin] + gap, plan)
+        return bool(age > _DOUBTFUL_AGES * plan.oldest_fitted_age)
+    bound = _ABSURD_FIRST_GAPS * max(abs(row[HEADER.clock]), _ABSURD_FIRST_GAPS)
+    return bool(gap > (_ABSURD_FIRST_SECONDS if has(row, at.CALENDAR) else bound))
+
+
+@inner_kernel
+def _first_times_were_stray(row: Floats, far: Floats, time: float, plan: Plan) -> bool:
+    """Whether a life's first few readings lie ages before the held one and this, which is close."""
+    leap, gap = time_of(far) - row[HEADER.clock], time - time_of(far)
+    is_first = 0 < row[HEADER.readings] <= _YOUNG and row[HEADER.life_start] == -math.inf
+    if not (is_first and 0.0 < _SURELY_REFUTING_GAPS * gap < leap):
+        return False
+    return _outlasts_any_life(row, leap, plan) and may_start_afresh(row)
+
+
+@inner_kernel
+def _refute_the_clock(row: Floats, time: float, plan: Plan, constants: Floats) -> None:
+    """At a late reading. Two in a row that carry on from before a leap show that it was wrong."""
+    far, behind = row[plan.far_at : plan.kept_at], row[HEADER.clock] - time
+    largest, readings = row[HEADER.largest_gap], row[HEADER.readings]
+    # Neither holds for a reading that is merely delivered again.
+    inside_leap = has(row, at.JUMP_IN_DOUBT) and largest / 2 < behind < largest
+    inside_leap &= time >= row[HEADER.life_start]
+    before_all = readings <= LONGEST_STRAY_RUN and behind > readings * largest
+    if row[HEADER.life_start] > -math.inf:
+        is_decades_off = has(row, at.CALENDAR) and behind > _ABSURD_FIRST_SECONDS
+        before_all &= is_decades_off and row[HEADER.life] == 1
+    if not ((inside_leap or before_all) and math.isnan(far[READING.running])):
+        return
+    # The empty place for a reading from the far future keeps the first one's time.
+    gap, far[READING.time] = time - far[READING.time], time
+    plan.outcome |= at.SAW_UNIT
+    if has(row, at.RAN_BACK) and 0.0 < _REFUTING_GAPS * gap < behind and may_start_afresh(row):
+        mark(row, plan)
+        put(row, at.JUMP_IN_DOUBT, False)
+        # Otherwise these may be the backlog of a real outage, and the life so far is worth more.
+        if readings <= LONGEST_STRAY_RUN or behind > _SURELY_REFUTING_GAPS * gap:
+            _set_clock_anew(row, time, before_all, plan, constants)
+            row[HEADER.largest_gap] = gap
+
+
+@inner_kernel
+def _set_clock_anew(
+    row: Floats, time: float, is_start: bool, plan: Plan, constants: Floats
+) -> None:
+    start_afresh(row, plan.width, plan, constants)
+    row[HEADER.readings], row[HEADER.clock] = 0, time
+    put(row, at.PARTIAL | at.AGE_DOUBTED, False)
+    if is_start:
+        row[HEADER.life_start], row[HEADER.largest_gap] = -math.inf, 0.0
+        put(row, at.STARTED, False)
+        _start_clock(row, time, has(row, at.CALENDAR), plan, constants)
 
 
 @inner_kernel
@@ -137,6 +218,8 @@ def _take_by_time(
     row: Floats, undo: Floats, reading: Floats, plan: Plan, constants: Floats
 ) -> None:
     time, last = time_of(reading), row[HEADER.end : plan.far_at]
+    if time < row[HEADER.clock] and reading[READING.running] != 0.0:
+        _refute_the_clock(row, time, plan, constants)
     gap = time - row[HEADER.clock]
     if reading[READING.running] == 0.0:
         plan.idle += 1
@@ -173,7 +256,14 @@ def _take_by_time(
 
 @hot_kernel
 def _advance(row: Floats, time: float) -> None:
-    row[HEADER.largest_gap] = max(row[HEADER.largest_gap], time - row[HEADER.clock])
+    gap = time - row[HEADER.clock]
+    if gap > ABSURD_GAPS * row[HEADER.largest_gap]:
+        put_count(row, at.JUMP_IN_DOUBT, LONGEST_STRAY_RUN)
+    elif has(row, at.JUMP_IN_DOUBT):
+        # A gap that is like the leap shows it to have been none.
+        is_like = _REFUTING_GAPS * gap > row[HEADER.largest_gap]
+        put_count(row, at.JUMP_IN_DOUBT, 0 if is_like else count_in(row, at.JUMP_IN_DOUBT) - 1)
+    row[HEADER.largest_gap] = max(row[HEADER.largest_gap], gap)
     row[HEADER.clock] = max(time, row[HEADER.clock])
     put(row, at.PARTIAL | at.RAN_BACK, False)
 
@@ -198,10 +288,11 @@ def merge_values(values: Floats, kept: Floats, open_to_more: bool, plan: Plan) -
 def _take_again(row: Floats, undo: Floats, plan: Plan, constants: Floats) -> None:
     """Undo the last reading and take it anew, as if all its values had come together."""
     accepted, outlier = plan.accepted, plan.outlier
-    for field in (HEADER.fed_age, HEADER.failed_age, HEADER.verdict_at):
+    for field in (HEADER.readings, HEADER.fed_age, HEADER.failed_age, HEADER.verdict_at):
         row[field] = undo[field]
-    for flag in (at.FAILED, at.JUST_CLEARED, at.STEP_UNSEEN):
-        put(row, flag, has(undo, flag))
+    row[HEADER.flags] = (
+        int(row[HEADER.flags]) & ~_SET_BY_VALUES | int(undo[HEADER.flags]) & _SET_BY_VALUES
+    )
     copy(undo[plan.tracks_at :], row[plan.tracks_at :])
     age = age_at(row, row[HEADER.clock], plan)
     take_values(row, age, row[HEADER.end : plan.far_at], plan, constants)

@@ -8,13 +8,20 @@ import math
 
 from streamprog.arrays import Floats
 from streamprog.compiled import call_step, copy, hot_kernel, inlined, inner_kernel
+from streamprog.engine.loop.fresh_start import may_start_afresh, start_afresh
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import HEADER, Plan, has, put
+from streamprog.engine.state.layout import HEADER, Plan, count_in, has, put, put_count
 from streamprog.signals.running import RUNNING, take_features
 from streamprog.signals.tracker import TRACK, anchored, expected, follow
 
 _WARM_UP = 5
 """With no fitted scale, the gate first learns one from a unit's own readings."""
+_CALM_STEPS = 20.0
+"""Two steps this many times smaller than the scale so learnt show that it rests on a spike."""
+_CALM = -math.inf
+"""Notes the first of them, in an empty place for a held value."""
+_AGREEMENT = 3.0
+_SOUND_AGAIN = 3
 _FORGETTING = 0.1
 _ROUNDING = 1e-9
 
@@ -34,6 +41,12 @@ def take_values(row: Floats, age: float, inputs: Floats, plan: Plan, constants: 
     for signal in range(plan.signals):
         values[signal] = anchored(_track(row, signal, plan), age, values[signal])
     held = _count_held(row, plan)
+    is_young = plan.hold_capacity > 0 and row[HEADER.readings] <= 2 * max(
+        plan.hold_capacity, _WARM_UP
+    )
+    if is_young and _refutes_the_start(row, held, age, values, plan):
+        start_afresh(row, plan.held_at, plan, constants)
+        row[HEADER.readings] = held + 1
     if held and (held == plan.hold_capacity or not _still_in_doubt(row, age, values, plan)):
         _settle(row, age, values, math.inf, plan, constants)
         held = 0
@@ -82,11 +95,44 @@ def take_service(row: Floats, age: float, plan: Plan, constants: Floats) -> None
 
 @hot_kernel
 def latch_failure(row: Floats, plan: Plan, constants: Floats) -> None:
-    if plan.crossed and not has(row, at.FAILED | at.JUST_CLEARED | at.STEP_UNSEEN):
-        state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
-        if call_step(plan.crossed, state, own, row[HEADER.fed_age], plan.scratch[:0]) > 0.0:
-            put(row, at.FAILED, True)
-            row[HEADER.failed_age], row[HEADER.verdict_at] = row[HEADER.fed_age], row[HEADER.clock]
+    """After a reading. A latched failure stands, but readings that belie it draw a warning."""
+    failed = has(row, at.FAILED)
+    if not plan.crossed or has(row, at.JUST_CLEARED | at.STEP_UNSEEN):
+        return
+    if failed and not has(row, at.LATCHED):
+        return
+    state, own = row[plan.family_at : plan.gate_at], constants[plan.family_constants_at :]
+    crossed = call_step(plan.crossed, state, own, row[HEADER.fed_age], plan.scratch[:0]) > 0.0
+    in_a_row = count_in(row, at.IN_A_ROW) + 1 if crossed != failed else 0
+    if failed and in_a_row == _SOUND_AGAIN:
+        plan.sound_again, plan.sound_slot = plan.sound_again + 1, plan.slot
+    elif not failed and in_a_row >= plan.confirm_failure:
+        put(row, at.FAILED | at.LATCHED, True)
+        row[HEADER.failed_age], row[HEADER.verdict_at] = row[HEADER.fed_age], row[HEADER.clock]
+        in_a_row = 0
+    put_count(row, at.IN_A_ROW, in_a_row)
+
+
+@inner_kernel
+def _refutes_the_start(row: Floats, held: int, age: float, newest: Floats, plan: Plan) -> bool:
+    """Whether the readings since show that a spike got in before the gate could tell."""
+    if not may_start_afresh(row) or row[HEADER.recalibrated_at] > -math.inf:
+        return False
+    first, refuted = _held(row, 0, plan), False
+    outnumbered = held == plan.hold_capacity and row[HEADER.readings] <= 2 * held + 1
+    for signal in range(plan.signals):
+        value = newest[signal]
+        if outnumbered:
+            surprise = _surprise(row, signal, first[0], first[1 + signal], plan)
+            refuted |= _AGREEMENT * abs(value - first[1 + signal]) < abs(surprise)
+        elif not held and plan.least_variances[signal] == 0.0 and not math.isnan(value):
+            step = abs(value - _track(row, signal, plan)[TRACK.level])
+            # A coarse instrument often stands still, which says nothing of its scale.
+            step = abs(value) if step == 0.0 else step
+            is_calm = (_CALM_STEPS * step) ** 2 < row[plan.gate_at + 1 + signal]
+            refuted |= is_calm and first[1 + signal] == _CALM
+            first[1 + signal] = _CALM if is_calm and not refuted else math.nan
+    return refuted
 
 
 @inner_kernel

@@ -6,10 +6,10 @@ import numpy as np
 
 from streamprog.arrays import Floats
 from streamprog.compiled import copy, inner_kernel
-from streamprog.engine.loop.clock import release_far_reading
+from streamprog.engine.loop.clock import mark, release_far_reading
 from streamprog.engine.loop.feeding import release_held, take_service
 from streamprog.engine.state import layout as at
-from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, age_at, has, put, time_of
+from streamprog.engine.state.layout import HEADER, READING, Plan, age_at, has, put, time_of
 from streamprog.readings.frame import UNKNOWN_AGE
 
 _KEPT_ACROSS_LIVES = (HEADER.largest_gap, HEADER.seen_at, HEADER.event_seen_at)
@@ -19,18 +19,26 @@ _USAGE_RATE = (HEADER.recent_usage, HEADER.recent_seconds)
 
 @inner_kernel
 def take_event(
-    row: Floats, undo: Floats, entry: Floats, ended: Floats, plan: Plan, constants: Floats
+    row: Floats,
+    undo: Floats,
+    kind: int,
+    part_age: float,
+    restarts: bool,
+    reading: Floats,
+    lives: Floats,
+    plan: Plan,
+    constants: Floats,
 ) -> None:
-    kind, reading = int(entry[ENTRY.event]), entry[ENTRY.reading :]
+    """`reading` gives the event's time and timestamp."""
+    ended = lives[plan.lives_ended, : plan.width]
     time = _event_time(row, kind, reading, plan)
-    restarts = kind <= at.REPLACED and entry[ENTRY.clock_restarts] == 1.0
-    restarts &= not has(row, at.CALENDAR)
+    restarts &= kind <= at.REPLACED and not has(row, at.CALENDAR)
     plan.outcome |= at.SAW_UNIT
     if math.isnan(time) or not _applies_now(row, kind, time, restarts, plan):
         return
     if restarts:
         if row[HEADER.readings] and has(row, at.RAN_BACK):
-            _mark(row, plan)
+            mark(row, plan)
         release_far_reading(row, undo, time, plan, constants)
         release_held(row, math.inf, plan, constants)
     else:
@@ -40,7 +48,7 @@ def take_event(
         put(row, at.AWAITS_USAGE, False)
     plan.outcome |= at.TOOK_EVENT
     if kind <= at.REPLACED:
-        begin_life(row, time, entry[ENTRY.event_age], restarts, ended, plan, constants)
+        begin_life(row, time, part_age, restarts, ended, plan, constants)
     elif kind == at.RECALIBRATED:
         _note_step(row, time, False)
         put(row, at.ANCHOR_DUE, True)
@@ -61,6 +69,7 @@ def take_event(
         row[HEADER.failed_age] = max(age, 0.0) if kind == at.FAILURE else math.nan
         put(row, at.FAILED, kind == at.FAILURE)
         put(row, at.JUST_CLEARED, kind == at.CLEARED)
+        put(row, at.LATCHED | at.IN_A_ROW, False)
 
 
 @inner_kernel
@@ -78,7 +87,7 @@ def begin_life(
         _end_life(row, ended, plan)
     lived = row[HEADER.readings] > 0 or row[HEADER.life_start] > -math.inf or has(row, at.RETIRED)
     if has(row, at.RETIRED) and has(row, at.IDLE):
-        _mark(row, plan)  # Readings of this life were dropped while the unit was retired.
+        mark(row, plan)  # Readings of this life were dropped while the unit was retired.
     flags = int(row[HEADER.flags]) & _KEPT_FLAGS | at.STARTED
     old = plan.scratch[: HEADER.end]
     copy(row, old)
@@ -115,7 +124,7 @@ def interpolate_dated_events(row: Floats, reading: Floats, plan: Plan) -> None:
         row[HEADER.origin] += usage
         row[HEADER.life_start] = row[HEADER.clock] = time
     elif not row[HEADER.readings]:
-        _mark(row, plan)  # The life began on an earlier date, which is no longer known.
+        mark(row, plan)  # The life began on an earlier date, which is no longer known.
     if has(row, at.FAILED) and has(row, _dated_flag(at.FAILURE)):
         row[HEADER.verdict_at], row[HEADER.failed_age] = time, age_at(row, time, plan)
     if has(row, _dated_flag(at.RECALIBRATED) | _dated_flag(at.SERVICED)):
@@ -135,13 +144,6 @@ def _note_step(row: Floats, time: float, is_service: bool) -> None:
     put(row, at.SERVICED_THEN, is_service or not is_first)
     put(row, at.ONLY_SERVICED_THEN, is_service and is_first)
     row[HEADER.recalibrated_at] = time
-
-
-@inner_kernel
-def _mark(row: Floats, plan: Plan) -> None:
-    """This entry is late: only a rebuild from the unit's history makes its state exact."""
-    put(row, at.MARKED, True)
-    plan.late_entry = 1
 
 
 @inner_kernel
@@ -174,7 +176,7 @@ def _release_up_to(
         kind <= at.REPLACED and max(row[HEADER.verdict_at], row[HEADER.recalibrated_at]) > time
     )
     if overtaken or drops_far or undoes_event:
-        _mark(row, plan)
+        mark(row, plan)
     release_far_reading(row, undo, until, plan, constants)
     release_held(row, age if overtaken else math.inf, plan, constants)
 
@@ -196,7 +198,7 @@ def _applies_now(row: Floats, kind: int, time: float, restarts: bool, plan: Plan
         latest = max(latest, row[HEADER.verdict_at if is_verdict else HEADER.recalibrated_at])
     out_of_service = retired and time != latest and (kind > at.REPLACED or time < row[HEADER.clock])
     if time < latest or out_of_service or (is_verdict and _is_handover(row, time)):
-        _mark(row, plan)
+        mark(row, plan)
         return False
     if time > latest or kind == at.RETIREMENT:
         return True
@@ -239,7 +241,7 @@ def _placed_by_date(row: Floats, kind: int, timestamp: float, plan: Plan) -> flo
     The estimate changes with each reading, so duplicates are found by date.
     """
     if timestamp < row[HEADER.event_seen_at]:
-        _mark(row, plan)
+        mark(row, plan)
         return math.nan
     if timestamp != row[HEADER.event_seen_at]:
         put(row, at.DATED_EVENTS, False)

@@ -5,6 +5,12 @@ from typing import Any
 
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.compiled import copy, hot_kernel, inner_kernel, lean_kernel, prefetch
+from streamprog.engine.loop.absurd_events import (
+    confirms_held_event,
+    held_kind,
+    held_restarts,
+    sets_aside,
+)
 from streamprog.engine.loop.clock import count_present, take_reading
 from streamprog.engine.loop.feeding import latch_failure, release_held
 from streamprog.engine.loop.life_events import begin_life, interpolate_dated_events, take_event
@@ -66,12 +72,14 @@ def run_one_reading(
     _blank_unusable(reading)
     if has(row, at.RESTART_DUE | at.PARTIAL) or count_present(reading, plan.inputs) < plan.inputs:
         return -1
-    if plan.inputs > 1 and not math.isnan(row[plan.far_at + READING.running]):
+    far = row[plan.far_at + READING.running]
+    if far >= at.HELD_EVENT or (plan.inputs > 1 and not math.isnan(far)):
         return -1
     plan.slot, plan.outcome = slot, 0
     take_reading(row, row[:0], reading, plan, constants)
     changed[slot] |= plan.outcome != 0
     noticed = plan.doubted_ages + plan.wrong_clocks + plan.unseen_regimes
+    noticed += plan.fresh_starts + plan.sound_again
     return int(plan.outcome | (at.HAS_WARNINGS if noticed else 0))
 
 
@@ -81,7 +89,10 @@ def latch_failures(rows: Floats, changed: Bools, plans: Any, constants: Floats) 
     for slot in range(len(rows)):
         row = rows[slot]
         if row[HEADER.fed_age] > -math.inf and not has(row, at.FAILED | at.RETIRED):
+            flags = row[HEADER.flags]
             latch_failure(row, plans[0], constants)
+            if not has(row, at.FAILED):
+                row[HEADER.flags] = flags  # No reading has come, so none counts as confirming.
             changed[slot] |= has(row, at.FAILED)
 
 
@@ -92,8 +103,17 @@ def _take_entry(
     plan.outcome, plan.error, plan.late_entry = 0, math.nan, 0
     kind, reading = entry[ENTRY.event], entry[ENTRY.reading :]
     _blank_unusable(reading)
+    far = row[plan.far_at : plan.kept_at]
+    if far[READING.running] >= at.HELD_EVENT and confirms_held_event(row, entry, plan):
+        held, restarts = held_kind(far), held_restarts(far)
+        far[READING.running] = math.nan
+        take_event(row, undo, held, far[READING.values], restarts, far, ended, plan, constants)
+        plan.outcome |= at.HELD_READING
+    if kind and sets_aside(row, entry, plan):
+        return
+    age, restarts = entry[ENTRY.event_age], entry[ENTRY.clock_restarts] == 1.0
     if 0 < kind <= at.SERVICED:
-        take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
+        take_event(row, undo, int(kind), age, restarts, reading, ended, plan, constants)
     if plan.carried:
         _keep_carried(row[plan.kept_at :], entry[len(entry) - plan.carried :], plan)
     if kind == 0 or count_present(reading, plan.usable):
@@ -103,7 +123,7 @@ def _take_entry(
             _restart_if_back(row, time_of(reading), ended[plan.lives_ended], plan, constants)
         take_reading(row, undo, reading, plan, constants)
     if kind > at.SERVICED:
-        take_event(row, undo, entry, ended[plan.lives_ended, : plan.width], plan, constants)
+        take_event(row, undo, int(kind), age, restarts, reading, ended, plan, constants)
 
 
 @inner_kernel

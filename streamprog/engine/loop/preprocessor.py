@@ -35,7 +35,9 @@ class Preprocessor:
         running_when: str | None = None,
         attributes: Sequence[str] | None = None,
         forest: ForestDocument | None = None,
+        confirm_failure: int | None = None,
     ) -> None:
+        self.confirm_failure = confirm_failure or 1
         self.signals = tuple(signals) or (AGE_ALONE,)
         self.covariates = (covariate,) if covariate else ()
         self.stage = Stage(stage, self.signals, len(self.covariates))

@@ -19,6 +19,21 @@ from streamprog.readings.frame import MAX_MAGNITUDE, SECONDS_IN
 _NOTHING = np.empty((0, 0))
 _MOST_LIVES_AT_ONCE = 256
 _SNAPSHOT_FLOATS = 2**20
+_ABOUT_A_UNIT = {
+    "fresh_starts": (
+        "afresh_slot",
+        "had a value or a time that later readings refuted, so its life is learnt afresh.",
+    ),
+    "absurd_events": (
+        "absurd_slot",
+        "has an event with an absurd time. It counts only if a later reading or event confirms it.",
+    ),
+    "sound_again": (
+        "sound_slot",
+        'counts as failed, and reads sound again. If it has not failed, send the event "cleared". '
+        'The gate, or "confirm_failure" in the model, keeps one wild reading from doing this.',
+    ),
+}
 
 
 class Sink(NamedTuple):
@@ -65,6 +80,7 @@ class UpdateLoop:
         plan["signals"] = len(preprocessor.signals)
         plan["outputs"] = len(preprocessor.channels) + len(preprocessor.covariates)
         plan["origin"] = at.ORIGINS.index(preprocessor.origin)
+        plan["confirm_failure"] = preprocessor.confirm_failure
         plan["seconds_in_unit"] = SECONDS_IN[preprocessor.time_unit]
         plan["oldest_fitted_age"] = oldest_fitted_age
         plan["signs"] = plan["weights"] = 1.0
@@ -129,5 +145,12 @@ class UpdateLoop:
                 f"{count} readings came from an operating regime that the fit never saw, and "
                 "were skipped. If it is here to stay, fit again on data that include it."
             )
+        for notice, (slot, text) in _ABOUT_A_UNIT.items():
+            if count := plan[notice]:
+                (unit,) = store.names.at(np.array([plan[slot]]))
+                warnings.append(
+                    f"unit {unit!r}{f' (and {count - 1} more)' * int(count > 1)} {text}"
+                )
+                plan[notice] = 0
         plan["doubted_ages"] = plan["wrong_clocks"] = plan["unseen_regimes"] = 0
         return warnings

@@ -60,10 +60,17 @@ AWAITS_USAGE = 1 << 20  # Those events are dated after the latest reading.
 SERVICED_THEN = 1 << 21  # There was a service at `recalibrated_at`,
 ONLY_SERVICED_THEN = 1 << 22  # and no sensor was swapped then.
 STEP_UNSEEN = 1 << 23  # No reading has yet shown the step of the last service.
+LATCHED = 1 << 24  # Readings declared the failure, and no event.
+# Small counts, each in the bits of its mask.
+IN_A_ROW = 15 << 25  # Readings past the threshold, or short of it since a latched failure.
+FRESH_STARTS = 3 << 29  # Times that this life's readings were refuted and dropped.
+JUMP_IN_DOUBT = 7 << 31  # Counts down the readings after a leap of the clock.
 
 ENTRY = fields("event", "event_age", "clock_restarts", "reading")
 """One row of input: an event and then a reading. Either may be absent."""
 READING = fields("time", "timestamp", "running", "values")
+HELD_EVENT = 2.0
+"""A `running` of this or more, in the place of the reading from the far future, marks an event."""
 
 PEER = fields("status", "missed", "usual_inputs", "rounds")
 """A unit's part in the comparison. Its offset in each signal follows, and then its latest entry."""
@@ -84,7 +91,16 @@ COUNTS = ("accepted", "duplicate", "conflict", "late", "missing", "outlier", "id
 ORIGINS: tuple[Any, ...] = (None, *get_args(Origin))
 MAX_INPUTS = 2 * MAX_SIGNALS
 
-_SIZES = ("signals", "usable", "inputs", "outputs", "hold_capacity", "origin", "carried")
+_SIZES = (
+    "signals",
+    "usable",
+    "inputs",
+    "outputs",
+    "hold_capacity",
+    "origin",
+    "carried",
+    "confirm_failure",
+)
 OFFSETS = (
     "far_at",
     "kept_at",
@@ -102,7 +118,10 @@ OFFSETS = (
 )
 STEPS = ("normalise", "reduce", "update", "crossed", "service")
 _CONSTANTS = ("stage_constants_at", "family_constants_at")
-_NOTICES = ("doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot")
+_NOTICES = (
+    "doubted_ages", "wrong_clocks", "unseen_regimes", "noticed_slot", "fresh_starts", "afresh_slot",
+    "absurd_events", "absurd_slot", "sound_again", "sound_slot",
+)  # fmt: skip
 _PROGRESS = ("slot", "entry", "outcome", "late_entry", "lives_ended", "snapshots")
 _INTEGERS = (*_SIZES, *OFFSETS, *STEPS, *_CONSTANTS, *COUNTS, *_NOTICES, *_PROGRESS)
 _NUMBERS = ("seconds_in_unit", "oldest_fitted_age", "gate_limit", "error", "noticed_age")
@@ -130,6 +149,16 @@ def has(row: Floats, flag: int) -> bool:
 @hot_kernel
 def put(row: Floats, flag: int, on: bool) -> None:
     row[HEADER.flags] = int(row[HEADER.flags]) | flag if on else int(row[HEADER.flags]) & ~flag
+
+
+@hot_kernel
+def count_in(row: Floats, mask: int) -> int:
+    return (int(row[HEADER.flags]) & mask) // (mask & -mask)
+
+
+@hot_kernel
+def put_count(row: Floats, mask: int, count: int) -> None:
+    row[HEADER.flags] = int(row[HEADER.flags]) & ~mask | min(count * (mask & -mask), mask)
 
 
 @hot_kernel

@@ -31,11 +31,15 @@ _PREDICTIONS_A_LIFE = 12
 _SAME_READINGS = ("family", "signals", "covariate", "direction", "stage", "start", "time_unit")
 _CHOICES = (
     "family", "signals", "threshold", "threshold_sd", "direction", "covariate", "start", "origin",
-    "time_unit", "running_when", "service",
+    "time_unit", "running_when", "confirm_failure", "service",
 )  # fmt: skip
 
 Measure = Callable[[Model, pl.DataFrame], pl.DataFrame]
 """Gives the `score` of each `unit` and `life` in the readings."""
+
+
+class _TooFewFailures(InputError):
+    """No fault: the refit has to wait for more."""
 
 
 def spec_of(model: Model) -> Spec:
@@ -62,6 +66,21 @@ def full_refit(
     Given the `unit` and `life` of the `recent` lives, the prior and the verdict rest on those.
     """
     readings = holdout.split(readings, options.exclude)[0]
+    every = _lives(model, readings)
+    left_out = every[every.corrupt(model)].table.select("unit", "life").rows()
+    if left_out:
+        units = [unit for unit, _ in left_out]
+        readings = holdout.split(readings, units)[0]
+    return _full_refit(model, readings, spec, options, recent).naming(left_out)
+
+
+def _full_refit(
+    model: Model,
+    readings: pl.DataFrame,
+    spec: Spec,
+    options: RefitOptions,
+    recent: pl.DataFrame | None,
+) -> Decision:
     # A live unit's last reading is not its end, whatever held for the data first fitted.
     spec = spec.replace(run_to_failure=False)
     lives = _lives(model, readings, recent)
@@ -84,8 +103,10 @@ def full_refit(
             both = both.join(lives.table, ["unit", "life"], "semi").sort("unit", "life")
             scores = (both[column].to_numpy() for column in ("score", "score_right"))
             folds.append(GateScores(both["unit"].to_list(), *scores))
-    except FIT_FAILURES as error:
+    except _TooFewFailures as error:
         return Decision("full", None, False, str(error))
+    except FIT_FAILURES as error:
+        return Decision("full", None, False, str(error), failed=True)
     return judge("full", candidate, name, folds, lives_used=len(lives))
 
 
@@ -118,7 +139,7 @@ def _measure(in_use: Model, candidate: Model, truth: pl.DataFrame) -> tuple[str,
         gate = in_use.to_dict().get("gate")
         return LIKELIHOOD, lambda model, readings: _likelihoods(model.replace(gate=gate), readings)
     if failures < _FEWEST_FAILURES:
-        raise InputError(
+        raise _TooFewFailures(
             "the candidate reads the signals in another way or has another threshold, so only "
             f"failures can judge it. That takes {_FEWEST_FAILURES}, and there are {failures}."
         )

@@ -1,7 +1,7 @@
 """The gate: a candidate goes into use only if it predicts unseen units at least as well."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamprog.engine.model import Model
 Kind = Literal["quick", "full"]
 LIKELIHOOD = "log-likelihood"
 RUL_SCORE = "RUL score"
+_MOST_NAMED = 50
 _MOST_FROM_ONE_LIFE = 2.0
 """Corrupt readings are absurdly unlikely under a sound model. Unbounded, a few such lives would
 outweigh all the others in favour of a candidate that had learnt the corruption."""
@@ -26,6 +27,19 @@ class Decision:
     passed: bool
     reason: str
     figures: dict[str, Any] = field(default_factory=dict)
+    failed: bool = False
+    """The fit could not be made, though there was enough to fit."""
+
+    def naming(self, left_out: Sequence[tuple[str, int]]) -> "Decision":
+        """With a word on the corrupt lives, each a unit and a number, that it left out."""
+        if not left_out:
+            return self
+        names = [f"{unit}/{life}" for unit, life in left_out[:_MOST_NAMED]]
+        said = (
+            f" Lives left out for absurd readings: {len(left_out)}, such as {', '.join(names[:3])}."
+        )
+        figures = self.figures | {"lives_left_out": names}
+        return replace(self, reason=self.reason + said, figures=figures)
 
     def __str__(self) -> str:
         if self.candidate is None:

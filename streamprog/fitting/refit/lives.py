@@ -12,7 +12,10 @@ from streamprog.engine.model import Model
 from streamprog.engine.state.layout import HEADER
 from streamprog.engine.state.unit_states import Life, UnitStates
 
-_SCHEMA = pl.Schema({"unit": str, "life": int, "ended": bool, "began": float})
+_SCHEMA = pl.Schema({"unit": str, "life": int, "ended": bool, "began": float, "readings": float})
+_ABSURD_LOSS, _ABSURD_DEVIATIONS = 100.0, 30.0
+_MOST_LEFT_OUT = 0.1
+"""More lives than this are no stray faults, but perhaps a new population."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Lives:
         ]
         ended = states.failed | (np.arange(len(states)) >= len(states) - len(past))
         columns = {"unit": states.units, "life": numbers, "ended": ended, "began": began}
+        columns["readings"] = states.rows[:, HEADER.readings]
         table = pl.DataFrame(columns, _SCHEMA, strict=False).filter(np.isfinite(states.ages))
         # A life that ended while its fleet was being read shows both as running and as finished.
         once = table.select(pl.struct("unit", "life").is_last_distinct()).to_series()
@@ -55,6 +59,20 @@ class Lives:
     def __getitem__(self, rows: Bools | Ints | slice) -> "Lives":
         places = np.arange(len(self))[rows]
         return Lives(self.table[places], self.states[places])
+
+    def corrupt(self, model: Model) -> Bools:
+        """The few lives that the model finds absurdly less likely than the rest."""
+        with np.errstate(all="ignore"):
+            likelihoods, readings = (
+                model.family.log_likelihood(self.states),
+                self.table["readings"].to_numpy(),
+            )
+        if (broken := ~np.isfinite(likelihoods)).all():
+            return np.zeros(len(self), np.bool_)
+        loss = np.median((likelihoods / readings)[~broken]) * readings - likelihoods
+        usual = _ABSURD_DEVIATIONS * np.median(np.abs(loss[~broken]))
+        absurd = loss > np.maximum(readings, max(_ABSURD_LOSS, usual))
+        return np.asarray(broken | (absurd & (absurd.sum() <= max(_MOST_LEFT_OUT * len(self), 1))))
 
     def of_units(self, units: Sequence[str]) -> Bools:
         return self.table["unit"].is_in(list(units)).to_numpy()

@@ -21,6 +21,12 @@ _LEAST_SHARE_ENDED = 0.2
 def quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
     """A candidate, and the gate's verdict from holding each unit out once."""
     lives = lives[~lives.of_units(options.exclude)]
+    corrupt = lives.corrupt(model)
+    left_out = lives[corrupt].table.select("unit", "life").rows()
+    return _quick_refit(model, lives[~corrupt], options).naming(left_out)
+
+
+def _quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
     if reason := too_few(lives, options):
         return Decision("quick", None, False, reason)
     try:
@@ -31,7 +37,7 @@ def quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
             held_out = recent.of_units(names)
             folds.append(_likelihoods(model, refitted(model, recent[~held_out]), recent[held_out]))
     except FIT_FAILURES as error:
-        return Decision("quick", None, False, str(error))
+        return Decision("quick", None, False, str(error), failed=True)
     return judge("quick", candidate, LIKELIHOOD, folds, lives=len(lives), lives_used=len(recent))
 
 

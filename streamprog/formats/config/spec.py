@@ -60,6 +60,7 @@ class Spec(Schema):
     where: Annotated[tuple[ComparisonText, ...], OneOrMore] = ()
     horizon: Annotated[_Number, Field(gt=0)] | None = None
     gate: bool = True
+    confirm_failure: Annotated[int, Field(ge=1, le=10)] | None = None
     widen: bool = True
     seed: int = Field(0, ge=0)
     fixed: dict[str, Any] = Field(default_factory=dict)

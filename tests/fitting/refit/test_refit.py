@@ -160,3 +160,15 @@ def test_a_full_refit_can_rest_its_prior_on_recent_lives():
 def test_a_senseless_interval_is_refused(every):
     with pytest.raises(InputError, match="whole number"):
         Refitting(Fleet(wear_model()), every)
+
+
+@pytest.mark.parametrize("value", [-3.4e38, -100.0])
+def test_a_corrupt_life_is_left_out_of_a_refit_and_named(value):
+    readings = wearing_fleet(30, 100, faster=1.5, after=-1)[0]
+    third = (pl.col("unit") == "u7") & (pl.col("wear").is_not_null().cum_sum().over("unit") == 3)
+    refitting = Refitting(Fleet(wear_model()), every=10**7)
+    refitting.apply(readings.with_columns(wear=pl.when(third).then(value).otherwise("wear")))
+    decision = refitting.refit()
+    assert decision.passed and "u7/1" in decision.reason
+    assert decision.figures["lives_left_out"] == ["u7/1"]
+    assert refitting.fleet.model.parameters["mu"] == pytest.approx(0.3, abs=0.015)
