@@ -131,7 +131,7 @@ class BatchUpdate:
         units, no_alerts = store.names.at(part.slots[places]), store.alerts[:1, :0]
         for index, (unit, failed) in enumerate(zip(units, flagged(rows, at.FAILED), strict=True)):
             row, place = rows[index : index + 1].copy(), places[index]
-            row[0, HEADER.flags] = int(row[0, HEADER.flags]) & ~at.PARTIAL
+            row[0, HEADER.flags] = int(row[0, HEADER.flags]) & ~at.HAS_UNDO_ROW
             extras = {"labels": dict(zip(store.label_names, labels[place], strict=True))}
             states = UnitStates(self._model.structure, [unit], row, (), no_alerts, [extras])
             retired = part.entries[place, ENTRY.event] == at.RETIREMENT

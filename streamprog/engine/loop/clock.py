@@ -6,6 +6,13 @@ from streamprog.arrays import Floats
 from streamprog.compiled import copy, hot_kernel, inner_kernel
 from streamprog.engine.loop.feeding import await_anchors, release_held, take_values
 from streamprog.engine.loop.fresh_start import may_start_afresh, start_afresh
+from streamprog.engine.loop.settings import (
+    add_settings_of_its_time,
+    fill_in_settings,
+    keep_settings,
+    prepare_partial_reading,
+    wait_if_useless,
+)
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import (
     HEADER,
@@ -39,9 +46,16 @@ _TIMESTAMP_SLIP_SECONDS = 86400.0
 def take_reading(row: Floats, undo: Floats, reading: Floats, plan: Plan, constants: Floats) -> None:
     time, on_calendar = time_of(reading), math.isnan(reading[READING.time])
     idle = reading[READING.running] == 0.0
-    if not idle and count_present(reading, plan.usable) == 0:
-        plan.missing += plan.usable
-        return
+    if count_present(reading, plan.usable) == 0:
+        # Settings alone may complete a reading of their own time, and never move the clock.
+        completes = count_present(reading, plan.inputs) > 0 and keep_settings(
+            row, undo, reading, plan
+        )
+        if not (idle or completes):
+            plan.missing += plan.usable
+            return
+    elif has(row, at.KEEPS_SETTINGS):
+        add_settings_of_its_time(row, undo, reading, plan)
     if has(row, at.RETIRED) and time > row[HEADER.clock]:
         put(row, at.IDLE, True)
         plan.idle += 1
@@ -250,8 +264,13 @@ def _take_by_time(
         plan.missing += plan.usable - count_present(reading, plan.usable)
         if count_present(reading, plan.inputs) < plan.inputs:
             put(row, at.PARTIAL, True)
-            copy(row, undo)
+            prepare_partial_reading(row, undo, plan)
+        if has(row, at.HAS_UNDO_ROW):
+            fill_in_settings(row, undo, plan)
+            last = plan.values[: plan.inputs]
         take_values(row, age, last, plan, constants)
+        if has(row, at.AWAITS_SETTINGS):
+            wait_if_useless(row, plan)
 
 
 @hot_kernel
@@ -265,7 +284,7 @@ def _advance(row: Floats, time: float) -> None:
         put_count(row, at.JUMP_IN_DOUBT, 0 if is_like else count_in(row, at.JUMP_IN_DOUBT) - 1)
     row[HEADER.largest_gap] = max(row[HEADER.largest_gap], gap)
     row[HEADER.clock] = max(time, row[HEADER.clock])
-    put(row, at.PARTIAL | at.RAN_BACK, False)
+    put(row, at.PARTIAL | at.AWAITS_SETTINGS | at.RAN_BACK, False)
 
 
 @inner_kernel
@@ -294,11 +313,16 @@ def _take_again(row: Floats, undo: Floats, plan: Plan, constants: Floats) -> Non
         int(row[HEADER.flags]) & ~_SET_BY_VALUES | int(undo[HEADER.flags]) & _SET_BY_VALUES
     )
     copy(undo[plan.tracks_at :], row[plan.tracks_at :])
+    was_counted = not has(row, at.AWAITS_SETTINGS)
+    fill_in_settings(row, undo, plan)
     age = age_at(row, row[HEADER.clock], plan)
-    take_values(row, age, row[HEADER.end : plan.far_at], plan, constants)
+    take_values(row, age, plan.values[: plan.inputs], plan, constants)
+    if has(row, at.AWAITS_SETTINGS):
+        wait_if_useless(row, plan)
     plan.accepted, plan.outlier = accepted + 1, outlier
-    # It is the same reading still, so no alert rule counts it again.
-    plan.outcome = plan.outcome & ~at.TOOK_READING | at.TOOK_EVENT
+    if was_counted:
+        # It is the same reading still, so no alert rule counts it again.
+        plan.outcome = plan.outcome & ~at.TOOK_READING | at.TOOK_EVENT
 
 
 @inner_kernel

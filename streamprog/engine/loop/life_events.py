@@ -89,6 +89,8 @@ def begin_life(
     if has(row, at.RETIRED) and has(row, at.IDLE):
         mark(row, plan)  # Readings of this life were dropped while the unit was retired.
     flags = int(row[HEADER.flags]) & _KEPT_FLAGS | at.STARTED
+    if has(row, at.KEEPS_SETTINGS) and not restarts:
+        flags |= at.KEEPS_SETTINGS
     old = plan.scratch[: HEADER.end]
     copy(row, old)
     blank = constants[plan.width if age == UNKNOWN_AGE else 0 :]

@@ -66,6 +66,10 @@ IN_A_ROW = 15 << 25  # Readings past the threshold, or short of it since a latch
 FRESH_STARTS = 3 << 29  # Times that this life's readings were refuted and dropped.
 JUMP_IN_DOUBT = 7 << 31  # Counts down the readings after a leap of the clock.
 
+KEEPS_SETTINGS = 1 << 40  # Settings came without signals, and are in the undo row.
+AWAITS_SETTINGS = 1 << 41  # The last reading is of no use until its settings come.
+HAS_UNDO_ROW = PARTIAL | KEEPS_SETTINGS
+
 ENTRY = fields("event", "event_age", "clock_restarts", "reading")
 """One row of input: an event and then a reading. Either may be absent."""
 READING = fields("time", "timestamp", "running", "values")

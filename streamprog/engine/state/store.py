@@ -67,7 +67,7 @@ class UnitStore:
     def export(self, slots: Ints, structure: str) -> UnitStates:
         rows = self.rows[slots]
         extras: list[dict[str, Any]] = [{} for _ in slots]
-        for place in np.flatnonzero(flagged(rows, at.PARTIAL)):
+        for place in np.flatnonzero(flagged(rows, at.HAS_UNDO_ROW)):
             extras[place]["undo"] = self.undos[slots[place]].tolist()
         if self.label_names:
             for extra, values in zip(extras, self.labels[slots].tolist(), strict=True):
