@@ -30,13 +30,15 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic
 
 from streamprog.arrays import Floats
+from streamprog.compiler import OnceCompiler, TwoWayDispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Step = Callable[[Floats, Floats, float, Floats], float]
 
 _VECTOR = numba.float64[::1]
 _STEP = numba.float64(_VECTOR, _VECTOR, numba.float64, _VECTOR)
-_INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_UNWRAPPED = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER = {"_nrt": False, **_UNWRAPPED}
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from (streamprog[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -50,17 +52,18 @@ log = logging.getLogger(__name__)
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in NumPy."""
-    return _compile(function)
+    return _compile(function, {"_nrt": True}, {"_nrt": True, **_UNWRAPPED})
 
 
 def lean_kernel(function: Function) -> Function:
     """A kernel that makes no arrays, which spares it reference counting on every slice."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, {"_nrt": False}, {"forceinline": True, **_INNER})
 
 
 def inner_kernel(function: Function) -> Function:
     """A lean kernel that only other kernels call. It compiles sooner, and is cached inside them."""
-    return cast(Function, _jit(function, **_INNER))
+    # Unless told, it would inherit its caller's `forceinline`, and be copied to every call.
+    return cast(Function, _jit(function, forceinline=False, **_INNER))
 
 
 def hot_kernel(function: Function) -> Function:
@@ -76,7 +79,9 @@ def inlined(function: Function) -> Function:
 def _jit(function: Function, **options: bool | str) -> Any:
     if _INTERPRETED:
         return _interpreted(function)
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher: Any = numba.njit(
+        nogil=True, error_model="numpy", pipeline_class=OnceCompiler, **options
+    )(function)
     template = dispatcher.get_call_template
     # Left alone, numba compiles a kernel anew for each constant that another one passes to it.
     dispatcher.get_call_template = lambda arguments, keywords: template(
@@ -98,8 +103,10 @@ def _interpreted(function: Callable[..., Any]) -> Any:
     return np.errstate(all="ignore")(run)
 
 
-def _compile(function: Function, **options: bool) -> Function:
-    dispatcher = _jit(function, **options)
+def _compile(function: Function, outer: dict[str, bool], inner: dict[str, bool]) -> Function:
+    dispatcher = _jit(function, **outer)
+    if not _INTERPRETED:
+        dispatcher.__class__, dispatcher.inner = TwoWayDispatcher, _jit(function, **inner)
     # With nowhere to write, numba refuses to cache; compiling at each start still works.
     with suppress(RuntimeError):
         dispatcher._cache = _ImportAwareCache(function)

@@ -64,7 +64,7 @@ def python(*arguments, cwd, **environment):
 def small_package(folder):
     package = folder / "streamprog"
     (package / "deep" / "er").mkdir(parents=True)
-    for name in ("compiled.py", "arrays.py"):
+    for name in ("compiled.py", "compiler.py", "arrays.py"):
         shutil.copy(SOURCE / name, package)
     for name, text in {"__init__": "", "caller": CALLER, "deep/middle": MIDDLE}.items():
         (package / f"{name}.py").write_text(text)
