@@ -15,8 +15,9 @@ ABSURD_GAPS = 10.0
 ABSURD_EVENT_GAPS = 1000.0
 """Events come late and early, so on a usage clock theirs is allowed more."""
 SECONDS_TO_DOUBT_AN_EVENT = 300 * 86400.0
-UNSET_CLOCK_BEFORE, UNSET_CLOCK_BEHIND = YEAR, 30 * YEAR
-"""A date before 1971, decades before a unit's own, comes from a clock that was never set."""
+UNSET_DATES, FIRST_SET_DATE = (-86_400.0, YEAR), 20 * YEAR
+"""A date of 1970, in any zone, beside dates from about 1990 on, is from an unset clock."""
+_DECADES = 30 * YEAR
 LONGEST_STRAY_RUN = 7
 """More wrong times than this in a row are believed."""
 _WITNESSES = 3
@@ -53,7 +54,10 @@ def may_be_marked(rows: pl.DataFrame) -> pl.Series:
 
 
 def _strays(clock: Floats, date: Floats, is_event: Bools, *, is_dated: bool) -> Bools:
-    stray, readings = np.zeros(len(clock), np.bool_), np.flatnonzero(~is_event & ~np.isnan(clock))
+    is_unset = (clock >= UNSET_DATES[0]) & (clock < UNSET_DATES[1])
+    is_set = ~is_event & (clock >= FIRST_SET_DATE)
+    stray = ~is_event & is_unset & (is_dated and is_set.sum() > LONGEST_STRAY_RUN)
+    readings = np.flatnonzero(~(is_event | stray | np.isnan(clock)))
     steps = np.diff(clock[readings])
     if not (steps > 0).any():
         return stray
@@ -69,9 +73,9 @@ def _strays(clock: Floats, date: Floats, is_event: Bools, *, is_dated: bool) -> 
         stray |= is_refuted & (clock > times.max() + reach)
     if len(dates := date[readings][~np.isnan(date[readings])]):
         by_date, usual = is_event & (is_dated | np.isnan(clock)), np.median(dates)
-        latest = dates[dates < usual + UNSET_CLOCK_BEHIND].max()
+        latest = dates[dates < usual + _DECADES].max()
         stray |= by_date & is_refuted & (date > latest + SECONDS_TO_DOUBT_AN_EVENT)
-        stray |= by_date & (date < min(UNSET_CLOCK_BEFORE, usual - UNSET_CLOCK_BEHIND))
+        stray |= by_date & (date < UNSET_DATES[1]) & (usual >= FIRST_SET_DATE)
     return stray
 
 

@@ -2,10 +2,8 @@
 
 import polars as pl
 
-UNSET_DATES = (-86_400.0, 365 * 86_400.0)
-"""The year 1970, in any zone."""
-FIRST_SET_DATE = 6.3e8
-"""About 1990."""
+from streamprog.readings.strays import FIRST_SET_DATE, UNSET_DATES
+
 UNSET_REASON = "it is dated 1970, so the device's clock was not yet set."
 
 

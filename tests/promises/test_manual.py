@@ -27,7 +27,7 @@ def test_the_examples_still_run(page, starter, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(starter, tmp_path / "work"))
     names = {"__name__": "__main__"}
     exec(compile(page.read_text(), str(page), "exec"), names)
-    for name, function in names.items():
+    for name, function in list(names.items()):
         if name.startswith("test_"):
             function()
 

@@ -13,9 +13,9 @@ from streamprog.engine.state.layout import ENTRY, HEADER, READING, Plan, has
 from streamprog.readings.strays import (
     ABSURD_EVENT_GAPS,
     ABSURD_GAPS,
+    FIRST_SET_DATE,
     SECONDS_TO_DOUBT_AN_EVENT,
-    UNSET_CLOCK_BEFORE,
-    UNSET_CLOCK_BEHIND,
+    UNSET_DATES,
     YEAR,
 )
 
@@ -35,7 +35,7 @@ def sets_aside(row: Floats, entry: Floats, plan: Plan) -> bool:
     time, largest, calendar = reading[field], row[HEADER.largest_gap], has(row, at.CALENDAR)
     is_date = field == READING.timestamp or calendar
     now = row[HEADER.seen_at if is_date and not calendar else HEADER.clock]
-    if field == READING.timestamp and time < UNSET_CLOCK_BEFORE and now - time > UNSET_CLOCK_BEHIND:
+    if field == READING.timestamp and time < UNSET_DATES[1] and now >= FIRST_SET_DATE:
         plan.outlier += 1
     else:
         if not is_date:

@@ -25,7 +25,13 @@ from streamprog.engine.state.layout import (
     put_count,
     time_of,
 )
-from streamprog.readings.strays import ABSURD_GAPS, LONGEST_STRAY_RUN, YEAR
+from streamprog.readings.strays import (
+    ABSURD_GAPS,
+    FIRST_SET_DATE,
+    LONGEST_STRAY_RUN,
+    UNSET_DATES,
+    YEAR,
+)
 
 _ZERO, _UNKNOWN = at.ORIGINS.index("zero"), at.ORIGINS.index("unknown")
 _ABSURD_FIRST_GAPS = 1e4
@@ -182,7 +188,9 @@ def _outlasts_any_life(row: Floats, gap: float, plan: Plan) -> bool:
 def _first_times_were_stray(row: Floats, far: Floats, time: float, plan: Plan) -> bool:
     """Whether a life's first few readings lie ages before the held one and this, which is close."""
     leap, gap = time_of(far) - row[HEADER.clock], time - time_of(far)
-    is_first = 0 < row[HEADER.readings] <= _YOUNG and row[HEADER.life_start] == -math.inf
+    was_unset = has(row, at.CALENDAR) and UNSET_DATES[0] <= row[HEADER.clock] < UNSET_DATES[1]
+    few = math.inf if was_unset and time >= FIRST_SET_DATE else _YOUNG
+    is_first = 0 < row[HEADER.readings] <= few and row[HEADER.life_start] == -math.inf
     if not (is_first and 0.0 < _SURELY_REFUTING_GAPS * gap < leap):
         return False
     return _outlasts_any_life(row, leap, plan) and may_start_afresh(row)

@@ -96,6 +96,8 @@ def with_rows(*extra):
         ([(0, 4e9, 0.0)], False),
         ([(1, 500.0, 0.1)], False),
         ([(0, IN_1970, 0.0)], True),
+        ([(0, IN_1970 + n, 0.0) for n in range(12)], True),
+        ([(20, IN_1970 + n, 4.0) for n in range(12)], True),
         ([(0, IN_2203, 0.0)], True),
         ([(0, IN_2203, "installed")], True),
         ([(20, IN_2203, "replaced")], True),

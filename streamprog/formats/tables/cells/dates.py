@@ -11,8 +11,8 @@ from streamprog.formats.tables.cells.options import TableOptions
 from streamprog.formats.tables.cells.spellings import MISSING, MONTHS
 from streamprog.readings import timestamps
 from streamprog.readings.frame import REPEATS_AFTER, ROW
+from streamprog.readings.strays import UNSET_DATES
 from streamprog.readings.timestamps import EPOCH_COUNTS_PER_SECOND
-from streamprog.readings.unset_clock import UNSET_DATES
 
 _SECONDS_IN_A_DAY = 86_400
 _SPREADSHEET_1970 = 25_569
