@@ -9,10 +9,12 @@ import polars as pl
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alerting import Alerting
+from streamprog.engine.fleet_options import FleetOptions
 from streamprog.engine.loop.admission import Admitted, admitted
 from streamprog.engine.loop.batch import Batch
 from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.model import Model
+from streamprog.engine.planning.prospects import Prospects
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, HEADER
 from streamprog.engine.state.store import UnitStore
@@ -29,6 +31,8 @@ class OutputRequest(NamedTuple):
     errors: bool = False
     horizon: float = math.inf
     probabilities: Floats | None = None
+    policy: FleetOptions | None = None
+    """Each estimate then has the `replace_in` that the plan would give under these options."""
 
 
 class BatchResult(NamedTuple):
@@ -120,6 +124,9 @@ class BatchUpdate:
             kept &= np.asarray(wanted.estimates)[sources] & (sources >= 0)
         now = UnitEstimates(self._model, snapshots[kept])
         frame = estimate_frame(now, self._store, slots[kept], labels[kept], wanted.horizon)
+        if wanted.policy:
+            planned = Prospects.of(now, frame.select("unit"), wanted.policy).units
+            frame = frame.with_columns(planned["replace_in"])
         self._estimates.append(frame.with_columns(row=sources[kept]))
         if wanted.probabilities is not None:
             self._quantiles.append(now.summary(wanted.probabilities, []).quantiles)

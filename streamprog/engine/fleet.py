@@ -119,11 +119,11 @@ class Fleet:
         errors: bool = False,
         horizon: float | None = None,
         probabilities: Floats | None = None,
+        plans: bool = False,
     ) -> BatchResult:
         """Apply a frame of readings and events, as `streamprog.readings.frame` describes it."""
-        wanted = OutputRequest(
-            estimates, errors, checked_horizon(horizon, self.horizon), probabilities
-        )
+        ahead, policy = checked_horizon(horizon, self.horizon), self.options if plans else None
+        wanted = OutputRequest(estimates, errors, ahead, probabilities, policy)
         readings = with_repeated_hour_settled(readings, self._store.repeated_hours)
         result = self._apply(batch_of_frame(readings, self._preprocessor, self.labels), wanted)
         if REPEATS_AFTER in readings.columns:

@@ -13,8 +13,6 @@ import polars as pl
 from streamprog.arrays import Bools, Floats
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.fleet_options import Costs
-from streamprog.engine.planning.curves import PROBABILITIES, RulCurves
-from streamprog.engine.planning.replacement import best_cost_rates, best_times
 from streamprog.evaluation.folds import Fold
 from streamprog.fitting import holdout
 from streamprog.readings.history import History
@@ -127,18 +125,9 @@ def advice(policies: Sequence[dict[str, Any]]) -> str:
 def _decisions(fold: Fold, costs: Costs, most: int) -> pl.DataFrame:
     """What the plan said after each held-out reading."""
     rows = holdout.evenly_spaced(fold.readings, most)
-    applied = Fleet(fold.model).apply(fold.readings, estimates=rows, probabilities=PROBABILITIES)
-    assert applied.estimates is not None and applied.quantiles is not None
-    known = (applied.estimates["status"] != "waiting").to_numpy()
-    estimates, life = applied.estimates.filter(known), fold.model.new_unit_life()
-    curves = RulCurves.of(applied.quantiles[known], estimates["p_ever_fails"].to_numpy())
-    new = RulCurves.of(life.quantile(PROBABILITIES)[None], np.array([life.p_ever_fails]))
-    like = [
-        np.repeat(value, len(estimates)) for value in (new.typical(), best_cost_rates(new, costs))
-    ]
-    best = best_times(curves, estimates["age"].to_numpy(), costs, *like)
-    replace_in = np.where(estimates["status"] == "failed", 0.0, best)
-    return estimates.select(*_LIFE, "age", "rul_p05", replace_in=replace_in)
+    said = holdout.stream(Fleet(fold.model, costs=costs), fold.readings, rows, plans=True).estimates
+    assert said is not None
+    return said.filter(pl.col("status") != "waiting").select(*_LIFE, "age", "rul_p05", "replace_in")
 
 
 def _best_interval(lives: PricedLives, costs: Costs) -> float:

@@ -1,7 +1,7 @@
 """Predicting held-out units through the real engine, for backtests and for choices in a fit."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -70,12 +70,17 @@ def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
     return lives.select(chosen).to_series().to_numpy()
 
 
-def predict(fleet: Fleet, readings: pl.DataFrame, rows: Bools) -> tuple[pl.DataFrame, BatchResult]:
-    """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
+def stream(fleet: Fleet, readings: pl.DataFrame, rows: Bools, **wanted: Any) -> BatchResult:
+    """`Fleet.apply`, with an estimate after each of `rows`, and peers' readings side by side."""
     if fleet.model.preprocessor.peers:
         readings = by_the_clock(readings.with_columns(**{_WANTED: pl.Series(rows)}))[0]
         rows = readings[_WANTED].to_numpy()
-    applied = fleet.apply(readings, estimates=rows, probabilities=PROBABILITIES, errors=True)
+    return fleet.apply(readings, estimates=rows, **wanted)
+
+
+def predict(fleet: Fleet, readings: pl.DataFrame, rows: Bools) -> tuple[pl.DataFrame, BatchResult]:
+    """Stream `readings` through `fleet`, and keep the RUL that it gave after each of `rows`."""
+    applied = stream(fleet, readings, rows, probabilities=PROBABILITIES, errors=True)
     assert applied.estimates is not None and applied.quantiles is not None
     estimates = with_dates(applied.estimates, calendar=bool(applied.estimates["calendar"].any()))
     predictions = (

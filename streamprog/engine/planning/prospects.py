@@ -10,6 +10,7 @@ import polars as pl
 from streamprog.arrays import Floats, Ints
 from streamprog.display import LAST_SECOND
 from streamprog.engine.fleet_options import FleetOptions
+from streamprog.engine.model_document import ModelDocument
 from streamprog.engine.planning.curves import PROBABILITIES, RulCurves
 from streamprog.engine.planning.replacement import best_cost_rates, best_times
 from streamprog.engine.state import layout as at
@@ -26,6 +27,8 @@ from streamprog.engine.unit_estimates import (
 PLAN_COLUMNS = ("replace_in", "replace_by", "reason", "p_fail_before")
 _ACCEPTED_RISK = 0.05
 """Without costs."""
+_NEAR = 0.5
+"""A best time beyond this part of the typical RUL comes from age, and does not recede."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Prospects:
         if costs := options.costs:
             rates = best_cost_rates(new_life, costs)[kinds]
             best = best_times(rul, ages, costs, new_life.typical()[kinds], rates)
-            best[_will_be_warned(now, best)] = np.inf
+            best[_will_be_warned(now, best, rul.typical())] = np.inf
         life_limit = options.life_limit or np.inf
         to_limit, failed = (life_limit - ages).clip(0.0), now.status == FAILED
         replace_in = np.where(failed, 0.0, np.minimum(best, to_limit))
@@ -79,6 +82,7 @@ class Prospects:
             "timestamp": seen_at,
             "own_rate": np.where(np.isfinite(now.age_per_second), now.age_per_second, np.nan),
             "doubt": np.full(len(rows), now.model.document.parameter_doubt or 0.0),
+            "shared": np.full(len(rows), _shared_part(now.model.document)),
         }
         if now.model.preprocessor.peers:
             columns["peer_group"] = rows[:, now.model.layout.shared_at - 1]
@@ -132,6 +136,21 @@ def _dated(units: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def _shared_part(document: ModelDocument) -> float:
+    """The part of each RUL's spread that is the fit's own error, where the model states none.
+
+    A fit to `n` lives misplaces them by `1 / sqrt(n)` of their spread. If few of them have failed,
+    they tell about as much as the geometric mean of the two counts would.
+    """
+    record = document.fit or {}
+    if document.parameter_doubt or not record.keys() & {"data", "from_states", "guess"}:
+        return 0.0
+    data, states = record.get("data", {}), record.get("from_states", {})
+    ended = data.get("failures", states.get("ended_lives", 0))
+    lives = data.get("lives", ended + states.get("running_lives", 0))
+    return float((1.0 + np.sqrt(max(lives, 1) * max(ended, 1))) ** -0.5)
+
+
 def _replacements(now: UnitEstimates) -> tuple[Floats, Ints]:
     """The rows of a few new units, and which of them would replace each unit."""
     rows, kinds = [], np.zeros(len(now.rows), np.int64)
@@ -141,12 +160,14 @@ def _replacements(now: UnitEstimates) -> tuple[Floats, Ints]:
     return np.array(rows), kinds
 
 
-def _will_be_warned(now: UnitEstimates, best: Floats) -> Any:
+def _will_be_warned(now: UnitEstimates, best: Floats, typical: Floats) -> Any:
     """Units whose defect, should one begin, will show in their readings before their best time.
 
     That time would recede with each sound reading, and the whole fleet would always seem due.
+    It stands if it is near the `typical` RUL, as when every unit wears out at much the same age.
     """
     watched = (now.status == HEALTHY) & (now.model.document.onset is not None)
+    watched &= best < _NEAR * typical
     # Failures that come sooner are then the background's, which a new part would not escape.
     has_background = now.model.document.background_hazard is not None
     return watched & (has_background | (best > now.rows[:, HEADER.largest_gap]))

@@ -96,7 +96,7 @@ class _Simulation:
         self._prospects, self._starts, self._rates = prospects, starts, rates
         self._edges, self._ends = periods.edges, periods.edges[1:]
         self._reach = self._usage_until(self._ends[-1])
-        self._to_limit, self._doubt = (prospects.units[n].to_numpy() for n in ("to_limit", "doubt"))
+        self._to_limit = prospects.units["to_limit"].to_numpy()
         self._random = np.random.default_rng(0)
         # Units with the very same rate are on one vehicle, and will be used alike.
         distinct, vehicles = np.unique(rates.astype(np.float32), return_inverse=True)
@@ -141,9 +141,9 @@ class _Simulation:
     def _removals(self, shared: Floats) -> Iterator[tuple[Ints, Ints, Floats, bool]]:
         """The unit, draw and usage at its recent rate of removals, and whether they come first."""
         prospects, draws = self._prospects, len(shared)
-        first = _Lives(prospects.rul, self._to_limit, self._reach, self._doubt)
+        first = _Lives(prospects.rul, self._to_limit, self._reach, prospects.units)
         limits = np.full(len(self._reach), prospects.life_limit)
-        later = _Lives(prospects.new_life, limits, self._reach, self._doubt)
+        later = _Lives(prospects.new_life, limits, self._reach, prospects.units)
         shape = (self._vehicles.max(initial=0) + 1, draws)
         paces = self._random.lognormal(0.0, self._usage_doubt, shape)
         at_risk = np.flatnonzero(self._p_removed(self._reach * paces.max()) > 1e-9)
@@ -162,11 +162,14 @@ class _Simulation:
 class _Lives:
     """Draws how long units last, up to their limits."""
 
-    def __init__(self, curves: RulCurves, limits: Floats, reach: Floats, doubt: Floats) -> None:
+    def __init__(
+        self, curves: RulCurves, limits: Floats, reach: Floats, units: pl.DataFrame
+    ) -> None:
         self._curves, self._limits = curves, limits
         # The doubt is a part of each distribution's spread, taken where its removals lie.
         spreads = curves.spreads(curves.scores(np.minimum(reach, limits)).clip(max=0.0))
-        self._shared = (doubt / spreads).clip(max=1.0)
+        doubt, shared = (units[name].to_numpy() for name in ("doubt", "shared"))
+        self._shared = (doubt / spreads).clip(shared, 1.0)
         self._own = np.sqrt(1.0 - self._shared**2)
         self._never = ndtri(curves.p_ever_fails.clip(0.0, 1.0))
 

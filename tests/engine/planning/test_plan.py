@@ -21,6 +21,7 @@ MODEL = UNIT_A_MODEL | {
     "start": {"time": 0.0, "level": 0.0},
 }
 COSTS = {"planned": 100.0, "failure": 2000.0}
+THOUSAND_NEW = pl.DataFrame({"unit": [f"u{n}" for n in range(1000)], "time": 0.0, "y": 0.0})
 
 
 def passage(distance):
@@ -109,6 +110,22 @@ def test_a_slight_chance_of_never_failing_does_not_excuse_a_likely_failure():
     assert 0 < fleet.plan()["replace_in"][0] < fleet["a"].rul().quantile(0.05)
 
 
+@pytest.mark.parametrize(("spread", "reason"), [(0.05, "cost"), (1.0, None)])
+def test_a_healthy_unit_has_a_date_only_if_its_age_foretells_its_end(spread, reason):
+    onset = {"rise": 0.5, "level": 0.5, "age": {"median": 100.0, "spread": spread}}
+    level = wear("a", 5).with_columns(y=0.0)
+    fleet = fleet_of(level, model=UNIT_A_MODEL | {"onset": onset}, costs=COSTS)
+    assert fleet["a"].status == "healthy"
+    assert fleet.plan()["reason"].to_list() == [reason]
+
+
+def test_each_estimate_can_carry_the_time_that_the_plan_gave_then():
+    fleet = streamprog.Fleet(streamprog.Model(MODEL), costs=COSTS)
+    said = fleet.apply(wear("a", 4), estimates=True, plans=True).estimates["replace_in"]
+    wanted = [fleet_of(wear("a", level), costs=COSTS).plan()["replace_in"][0] for level in range(5)]
+    assert said.to_list() == pytest.approx(wanted)
+
+
 @pytest.mark.parametrize("horizon", [3.0, 12.0, 47.0])
 def test_removals_agree_with_the_renewal_process(horizon):
     levels = [0, 2, 4, 6, 8] * 8
@@ -131,13 +148,27 @@ def test_life_limits_and_failed_units_count_and_renew():
 
 
 def test_doubt_about_the_model_does_not_average_out():
-    frames = [wear(f"u{n}", 0) for n in range(1000)]
-    fleet = fleet_of(*frames, model=MODEL | {"parameter_doubt": 0.1})
+    fleet = fleet_of(THOUSAND_NEW, model=MODEL | {"parameter_doubt": 0.1})
     mean, low, high = fleet.expected_removals(8.5)
     assert mean == pytest.approx(1000 * fleet["u0"].rul().cdf(8.5), rel=0.005)
     # Were all lives longer by one factor, so many would fail on average.
     shifted = 1000 * passage(10).cdf(8.5 * np.exp(0.1 * stats.norm.ppf([0.05, 0.95])))
     assert [low, high] == pytest.approx(shifted, abs=20)
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"data": {"lives": 24, "failures": 24}},
+        {"from_states": {"ended_lives": 6, "running_lives": 90}},
+    ],
+)
+def test_a_small_history_leaves_a_large_fleet_a_wide_range(record):
+    low, high = fleet_of(THOUSAND_NEW, model=MODEL | {"fit": record}).expected_removals(9.0)[1:]
+    # The mean score of 24 lives is out by 1 / sqrt(24), and a new life's by sqrt(25 / 24).
+    score = stats.norm.ppf(passage(10).cdf(9.0)) * math.sqrt(25 / 24)
+    shifted = stats.norm.cdf(score + stats.norm.ppf([0.05, 0.95]) / math.sqrt(24))
+    assert [low, high] == pytest.approx(1000 * shifted, abs=8)
 
 
 def test_spares_by_month_and_label_follow_each_units_usage():

@@ -45,6 +45,17 @@ def test_the_blend_beats_the_family_covers_and_says_why():
     assert "blended in" in model.summary() and "also reads load" in model.summary()
 
 
+def test_the_plan_and_the_removals_follow_the_blend():
+    left = {unit: life - 20 for unit, life in LIVES.items()}
+    fleet = Fleet(forest_model(), costs={"planned": 1.0, "failure": 20.0})
+    fleet.apply(TEST.filter(pl.col("time") <= 20))
+    for unit, time, _, reason, risk in fleet.plan().rows():
+        assert reason == "cost" and 0.3 * left[unit] < time < left[unit]
+        assert risk == pytest.approx(fleet[unit].rul().cdf(time), rel=0.05)
+    _, low, high = fleet.expected_removals(25.0)
+    assert low <= sum(time <= 25 for time in left.values()) <= high
+
+
 def test_a_forest_that_does_not_help_leaves_the_model_as_it_was():
     fleet = until_failure(wiener_fleet(30, 50), 15.0)
     choices = CHOICES | {"signals": ["wear"], "threshold": 15.0}
