@@ -13,6 +13,7 @@ from nbclient import NotebookClient
 
 import streamprog
 from streamprog.consumers.replay.replay import Run
+from streamprog.evaluation.backtest import Backtest
 from tests.support.broker import free_ports
 from tests.support.browser import expect
 from tests.support.cli import run_cli
@@ -21,7 +22,8 @@ from tests.support.workers import wait_for
 from tests.test_public_interface import recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamprog.StreamprogWarning")
-THINGS = {name: getattr(streamprog, name) for name in streamprog.__all__} | {"Run": Run}
+THINGS = {name: getattr(streamprog, name) for name in streamprog.__all__}
+THINGS |= {"Run": Run, "Backtest": Backtest}
 
 
 @pytest.mark.parametrize("name", THINGS)

@@ -14,10 +14,16 @@ from pydantic import BaseModel
 import streamprog
 from streamprog.cli.main import build_app
 from streamprog.consumers.replay.replay import Run
+from streamprog.engine.fleet_options import FleetOptions
+from streamprog.engine.planning.prospects import PLAN_COLUMNS
+from streamprog.engine.planning.removals import SPARES_COLUMNS
 from streamprog.engine.unit_estimates import DETAIL_COLUMNS, ESTIMATE_COLUMNS
+from streamprog.evaluation.backtest import Backtest
 from streamprog.formats.config.config import Config
 from streamprog.formats.config.spec import Spec
 from streamprog.models.registry import FAMILIES
+from streamprog.models.service import ServiceDocument
+from streamprog.readings.frame import EVENTS, FINDINGS
 from streamprog.serving.api import build_api
 from streamprog.validation import schemas_in
 
@@ -42,6 +48,13 @@ def python_names():
                 yield f"python {name}.{member}"
                 if callable(value):
                     yield from arguments(f"{name}.{member}", getattr(thing, member))
+
+
+def backtest_names():
+    """The members that the API reference lists."""
+    reference = (DOCS / "api.md").read_text(encoding="utf-8")
+    listed = re.search(r"Backtest\(\)\n +:members: ([^.]*?)\n\n", reference)[1]
+    return [f"python Backtest.{n}" for n in re.findall(r"\w+", listed) if hasattr(Backtest, n)]
 
 
 def arguments(name, function):
@@ -78,9 +91,16 @@ def interface():
     metrics = re.findall(r"`(streamprog_\w+)`", (DOCS / "metrics.md").read_text(encoding="utf-8"))
     return {
         *python_names(),
+        *backtest_names(),
         *flags(),
         *keys("config", Config),
         *keys("spec", Spec),
+        *keys("spec", ServiceDocument, "service."),
+        *(f"python Fleet({name})" for name in FleetOptions.model_fields),
+        *(f"event {name}" for name in EVENTS),
+        *(f"finding {name}" for name in FINDINGS),
+        *(f"plan {name}" for name in PLAN_COLUMNS),
+        *(f"spares {name}" for name in SPARES_COLUMNS),
         *(f"family {name}" for name in FAMILIES),
         *(f"estimate {name}" for name in ESTIMATE_COLUMNS + DETAIL_COLUMNS),
         *(f"metric {name}" for name in metrics),

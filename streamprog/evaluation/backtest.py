@@ -30,10 +30,23 @@ from streamprog.validation import validated
 
 
 class Backtest(BacktestResult):
-    """Start with `table()`. `metrics`, `alerts` and `predictions` hold the details."""
+    """Start with `table()`. `metrics`, `alerts` and `predictions` hold the details.
+
+    >>> import numpy as np, streamprog
+    >>> random = np.random.default_rng(0)
+    >>> wear = random.normal(random.normal(1, 0.1, (12, 1)), 0.2, (12, 15)).cumsum(axis=1)
+    >>> units, times = np.indices(wear.shape).reshape(2, -1)
+    >>> data = {"unit": units, "time": times + 1, "wear": wear.ravel()}
+    >>> result = streamprog.backtest(data, folds=2, threshold=10, family="gig-drift", widen=False)
+    >>> result.table().columns
+    ['metric', 'model', 'low', 'high', 'age_alone', 'straight_line']
+    """
 
     def save_report(self, path: str | Path) -> None:
-        """Write one HTML page that needs no other file and no network."""
+        """Write one HTML page that needs no other file and no network.
+
+        >>> result.save_report("report.html")
+        """
         from streamprog.evaluation.report.page import render
 
         page = render(self)

@@ -50,7 +50,11 @@ class BacktestResult:
 
     @property
     def predictions(self) -> pl.DataFrame:
-        """The model's scored predictions beside the truth, which is a lower bound if censored."""
+        """The model's scored predictions beside the truth, which is a lower bound if censored.
+
+        >>> result.predictions["unit"].n_unique()
+        12
+        """
         first = ("unit", "life", "fold", "time", "age", "status", "truth", "censored")
         return self.scored("model").select(*first, pl.col("^rul_.*$"))
 
@@ -63,7 +67,11 @@ class BacktestResult:
 
     @cached_property
     def metrics(self) -> dict[str, dict[str, Any]]:
-        """Each metric by name, for `model`, `age_alone` and `straight_line`."""
+        """Each metric by name, for `model`, `age_alone` and `straight_line`.
+
+        >>> result.metrics["model"]["log_error"] < 0.2
+        True
+        """
         return {
             method: measure(self.scored(method), self.error_scale, intervals=intervals)
             for method, intervals in {"model": True, **BASELINES}.items()
@@ -78,6 +86,9 @@ class BacktestResult:
         """Failures warned of, false alerts, and expected against actual failures.
 
         None when the units were not followed to their ends, as with a truth file.
+
+        >>> result.maintenance is None
+        False
         """
         if self.last_only:
             return None
@@ -86,7 +97,11 @@ class BacktestResult:
         return maintainer_figures(self.rows, lives, rules, events, self.error_scale.horizon)
 
     def verdict(self) -> list[str]:
-        """`maintenance` in sentences."""
+        """`maintenance` in sentences.
+
+        >>> any("fail" in sentence for sentence in result.verdict())
+        True
+        """
         return verdict(self.maintenance) if self.maintenance else []
 
     @cached_property
@@ -112,7 +127,11 @@ class BacktestResult:
         )
 
     def table(self) -> pl.DataFrame:
-        """One row a metric. `low` and `high` are the model's 95 % sampling interval."""
+        """One row a metric. `low` and `high` are the model's 95 % sampling interval.
+
+        >>> "log_error" in result.table()["metric"]
+        True
+        """
         ranges = self.metrics["model"]["sampling_intervals"]
         baselines = [self.metrics[name] for name in BASELINES]
         rows = [
@@ -130,7 +149,11 @@ class BacktestResult:
         return pl.DataFrame(rows, schema={"metric": pl.String, **numbers}, orient="row")
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the single predictions, ready for JSON."""
+        """Everything but the single predictions, ready for JSON.
+
+        >>> result.to_dict()["units"]
+        12
+        """
         return {
             "format": RESULT_FORMAT,
             "spec": self.spec.to_dict(),
