@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from tests.support.cli import run_cli
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -33,6 +35,14 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent: point STREAMPROG_DATA at them")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def demo_files(tmp_path_factory):
+    """The folder that `streamprog demo --export` writes. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("demo")
+    assert run_cli("demo", "--export", folder, "--trains", 3).code == 0
+    return folder
 
 
 @pytest.hookimpl(wrapper=True)

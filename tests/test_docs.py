@@ -22,11 +22,10 @@ def prose(page):
 
 
 @pytest.fixture(scope="module")
-def starter(tmp_path_factory):
+def starter(demo_files, tmp_path_factory):
     folder = tmp_path_factory.mktemp("starter")
     assert run_cli("init", folder).code == 0
-    assert run_cli("demo", "--export", folder, "--trains", 3).code == 0
-    return folder
+    return shutil.copytree(demo_files, folder, dirs_exist_ok=True)
 
 
 @pytest.mark.xdist_group("docs")

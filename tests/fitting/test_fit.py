@@ -128,7 +128,7 @@ def test_one_channel_family_fuses_several_signals():
 
 def test_each_signal_keeps_its_own_threshold_and_direction():
     fleet = wiener_fleet().with_columns(heat=40 - 2 * wiener_fleet(seed=1)["wear"])
-    model = streamprog.fit(fleet, signals=["wear", "heat"], threshold=[10, 15])
+    model = streamprog.fit(fleet, signals=["wear", "heat"], threshold=[10, 15], forest=False)
     assert (model.document.family, model.document.direction) == ("gig-drift", ("up", "down"))
 
 

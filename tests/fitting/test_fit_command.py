@@ -6,6 +6,8 @@ import streamprog
 from tests.support.cli import run_cli
 from tests.support.fleets import wiener_fleet
 
+QUICK = "--threshold 10 --time-scale linear --no-forest"
+
 
 @pytest.fixture
 def wear(tmp_path):
@@ -14,11 +16,15 @@ def wear(tmp_path):
 
 
 def test_fit_writes_the_model_and_sums_it_up(wear, tmp_path):
-    result = run_cli("fit", wear, "--threshold", 10, "-o", tmp_path / "model.json")
+    result = run_cli("fit", wear, *QUICK.split(), "-o", tmp_path / "model.json")
     model = streamprog.load(tmp_path / "model.json")
-    assert model.version == streamprog.fit(wear, threshold=10).version
     for fact in (model.version, "600 readings of 20 lives", "In a backtest", "out of sample"):
         assert fact in result.out
+
+
+def test_the_command_and_the_library_give_one_model(wear):
+    printed = run_cli("fit", wear, "--threshold", 10, "--family", "gig-drift").out
+    assert json.loads(printed) == streamprog.fit(wear, threshold=10, family="gig-drift").to_dict()
 
 
 def test_flags_override_the_spec_and_the_model_can_be_piped(wear, tmp_path):

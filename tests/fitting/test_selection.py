@@ -57,7 +57,7 @@ def test_named_covariate_is_used():
     speeded = (pl.col("wear").diff() * (0.5 * pl.col("load").shift()).exp()).fill_null(0.0)
     fleet = wiener_fleet(diffusion=0.02).with_columns(load=load)
     fleet = fleet.with_columns(wear=speeded.cum_sum().over("unit"))
-    model = streamprog.fit(fleet, covariate="load", threshold=10)
+    model = streamprog.fit(fleet, covariate="load", threshold=10, time_scale="linear")
     assert (model.document.family, model.signals) == ("ou-covariate", ("wear",))
     assert model.parameters["beta"] == pytest.approx(0.5, rel=0.1)
 

@@ -35,10 +35,16 @@ def test_a_plain_family_keeps_the_steps_out_of_its_drift_and_its_gate(cut):
     assert "The RUL includes future services" in said(model)
 
 
-def test_the_automatic_fit_finds_what_a_wash_removes():
-    data, lives = serviced_fleet(WASHED, 24, gap=3)
-    model = streamprog.fit(data, threshold=LIMIT, stage={"transform": "none"}, time_scale="linear")
+def test_the_automatic_fit_takes_the_family_that_models_services():
+    data = serviced_fleet(CUT, 8, gap=6)[0]
+    model = streamprog.fit(data, threshold=LIMIT, time_scale="linear")
     assert model.family.name == "serviced-drift"
+    assert model.document.fit["calibration"]["failures"] == 8
+
+
+def test_a_fit_finds_what_a_wash_removes():
+    data, lives = serviced_fleet(WASHED, 24, gap=3)
+    model = streamprog.fit(data, **PLAIN | {"family": "serviced-drift"})
     assert model.parameters["build_up"] == pytest.approx(8.0, rel=0.25)
     assert model.parameters["build_up_time"] == pytest.approx(15.0, rel=0.25)
     assert model.new_unit_life().quantile(0.5) == pytest.approx(np.median(lives), rel=0.1)

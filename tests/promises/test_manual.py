@@ -7,16 +7,15 @@ import pytest
 from streamprog.formats.config.config import load_config
 from streamprog.formats.config.spec import load_spec
 from tests.promises.samples import RELEASE, expected_in
-from tests.support.cli import run_cli
 
 STARTER = RELEASE / "starter"
 
 
 @pytest.fixture(scope="module")
-def starter(tmp_path_factory):
+def starter(demo_files, tmp_path_factory):
     """The release's model, specs and configs, beside readings from today's simulator."""
     folder = tmp_path_factory.mktemp("starter")
-    assert run_cli("demo", "--export", folder, "--trains", 3).code == 0
+    shutil.copytree(demo_files, folder, dirs_exist_ok=True)
     return shutil.copytree(STARTER, folder, dirs_exist_ok=True)
 
 
