@@ -14,15 +14,24 @@ from tests.support.broker import (
     java,
     run,
 )
+from tests.support.relay import Relay
 
+QUICK_FAILOVER = (
+    QUICK_TIMERS
+    + """\
+broker.session.timeout.ms=3000
+broker.heartbeat.interval.ms=500
+replica.lag.time.max.ms=5000
+"""
+)
 _NODE = """\
 process.roles=broker,controller
 node.id={number}
 controller.quorum.voters={voters}
-listeners=PLAINTEXT://{address},CONTROLLER://{controller}
-advertised.listeners=PLAINTEXT://{address}
+listeners=PLAINTEXT://{address},RELAYED://127.0.0.1:{behind_relay},CONTROLLER://{controller}
+advertised.listeners=PLAINTEXT://{address},RELAYED://{relay}
 controller.listener.names=CONTROLLER
-listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,RELAYED:PLAINTEXT
 log.dirs={folder}/data-{number}
 """
 _OLD_BROKER = """\
@@ -40,11 +49,17 @@ admin.enableServer=false
 
 
 class Brokers:
-    """Three nodes that are each broker and controller. They keep Kafka's default timers."""
+    """Three nodes that are each broker and controller, with Kafka's default timers and `more`.
 
-    def __init__(self, folder):
-        places = [f"127.0.0.1:{port}" for port in free_ports(6)]
-        addresses, controllers = places[:3], places[3:]
+    A client that starts from `relayed_address` reaches every node through its relay.
+    """
+
+    def __init__(self, folder, more):
+        ports = free_ports(9)
+        places = [f"127.0.0.1:{port}" for port in ports]
+        addresses, controllers = places[:3], places[3:6]
+        self.relays = [Relay(port) for port in ports[6:]]
+        self.relayed_address = ",".join(relay.address for relay in self.relays)
         voters = ",".join(f"{number}@{place}" for number, place in enumerate(controllers))
         self.address = ",".join(addresses)
         self.nodes = []
@@ -54,9 +69,11 @@ class Brokers:
             settings.write_text(
                 _NODE.format(
                     number=number, voters=voters, address=address, controller=controller,
+                    behind_relay=ports[6 + number], relay=self.relays[number].address,
                     folder=folder,
                 )
                 + COMMON_SETTINGS.format(copies=3, in_sync=2)
+                + more
             )  # fmt: skip
             run(*java("kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", settings))
             command = java("kafka.Kafka", settings, heap="384m")
@@ -64,11 +81,12 @@ class Brokers:
 
 
 @contextmanager
-def three_brokers():
+def three_brokers(more=""):
     fetch_jars()
     with tempfile.TemporaryDirectory(prefix="streamprog-kafka-") as folder, ExitStack() as stack:
-        brokers = Brokers(Path(folder))
-        for node in brokers.nodes:
+        brokers = Brokers(Path(folder), more)
+        for node, relay in zip(brokers.nodes, brokers.relays, strict=True):
+            stack.callback(relay.close)
             stack.callback(node.kill)
             node.launch()
         for node in brokers.nodes:

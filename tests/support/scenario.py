@@ -5,12 +5,13 @@ import math
 import random
 import warnings
 from collections import Counter
+from contextlib import closing
 from functools import partial
 
 import polars as pl
 
 import streamprog
-from streamprog.consumers.admin.requests import send_import
+from streamprog.consumers.admin.requests import send_import, send_rebuilds
 from streamprog.consumers.admin.undo import send_forget, send_withdrawal
 from streamprog.consumers.history.partition_history import open_archive
 from streamprog.consumers.history.placement import Placement
@@ -34,7 +35,7 @@ _CLOCKS = ("usage", "usage and dates", "calendar")
 
 
 class Scenario:
-    """`steps` are messages to send, and functions to call. One that raises is called again."""
+    """`steps` are lists of messages to send, and functions to call until they do not raise."""
 
     def __init__(self, deployment, seed, units=18, refits=True):
         self._deployment, self._config = deployment, deployment.config
@@ -51,24 +52,19 @@ class Scenario:
             _tidy(name, draw) for name in ("imported", "mistaken", "reborn")
         )
         self._truth = [m for feed in (*feeds, imported, mistaken, reborn) for m in feed]
-        self._unreadable = [b"%d?" % number for number in range(units)]
+        self._unreadable, self.refits = set(), Counter()
         past = pl.DataFrame(map(untidy.as_row, imported[:12]), infer_schema_length=None)
         slip = {"unit": "mistaken", "time": 5.5, "event": "retired"}
         feeds += [
-            list(self._unreadable),
             [partial(send_import, self._config, past, "murmur2"), *imported[12:]],
             [*mistaken[:5], slip, *mistaken[5:], partial(self._withdraw, slip)],
             [*_tidy("reborn", draw)[:15], partial(self._forget, "reborn"), *reborn],
             [*_tidy("gone", draw), partial(self._forget, "gone")],
-            [
-                partial(self._promote, 0.01 * n) if n % 2 or not refits else self._refit
-                for n in range(1, units // 3 + 1)
-            ],
+            [self.promote if n % 2 or not refits else self.refit for n in range(1, units // 3 + 1)],
         ]
-        self._forgotten = {"reborn", "gone"}
         turns = [feed for feed in feeds for _ in feed]
         draw.shuffle(turns)
-        self.steps = [feed.pop(0) for feed in turns]
+        self.steps = [self._step(feed.pop(0), draw) for feed in turns]
 
     def problems(self):
         """Call once the workers are idle."""
@@ -84,19 +80,35 @@ class Scenario:
         checks = (self._estimates, self._alerts, self._lives, self._rejections, self._archive)
         return [problem for check in checks for problem in check(run)]
 
-    def _refit(self):
-        job = RefitJob(self._config)
-        try:
-            job.once("quick")
-        finally:
-            job.close()
+    def refit(self):
+        with closing(RefitJob(self._config)) as job:
+            self.refits[job.once("quick")[0]] += 1
 
-    def _promote(self, noise):
+    def rebuild(self):
+        """Of the tidy units, whose results it cannot change."""
+        known = Placement(self._deployment.cluster).first_seen
+        send_rebuilds(self._config, [unit for unit in known if unit.startswith("tidy")])
+
+    def promote(self):
+        """A model with other noise, for which every state must be rebuilt."""
         with Registry(self._config) as registry:
             registry.begin_with(MODEL)
             in_use, sequence = registry.promoted(), len(registry.version_log.promotions)
-            model = in_use.replace(parameters=in_use.parameters | {"sigma2_eps": noise})
+            model = in_use.replace(parameters=in_use.parameters | {"sigma2_eps": 0.01 * sequence})
             promote(self._config, registry, model, "manual", sequence)
+        return model.version
+
+    def _step(self, message, draw):
+        """The engine drops a repeated reading, and most transactions hold no alert.
+
+        So unreadable messages go with most, and show any transaction that is lost or doubled.
+        """
+        if callable(message):
+            return message
+        if draw.random() < 0.25:
+            return [message]
+        self._unreadable.add(payload := b"%d?" % len(self._unreadable))
+        return draw.sample([message, (message["unit"].encode(), payload)], 2)
 
     def _withdraw(self, slip):
         send_withdrawal(self._config, slip["unit"], slip["event"], None)
@@ -149,8 +161,10 @@ class Scenario:
 
     def _rejections(self, _):
         rejected = Counter(record["text"].encode() for record in self._deployment.rejected())
-        if rejected != Counter(self._unreadable):
-            yield f"the rejected messages are {rejected}"
+        if lost := self._unreadable - rejected.keys():
+            yield f"these rejections were lost: {sorted(lost)}"
+        if doubled := rejected - Counter(self._unreadable):
+            yield f"these rejections were doubled: {sorted(doubled)}"
 
     def _archive(self, _):
         deployment, expected = self._deployment, {}

@@ -29,8 +29,11 @@ from tests.support.refits import Refitted
 from tests.support.scenario import MODEL, SETTINGS, Scenario
 
 FAULTS = ("kill", "freeze", "join", "leave", "broker loss", "cut connection", "storage error")
-_OF_A_REFIT = ("kill", "cut connection", "broker loss")
+_REPEATABLE = {"refit": "a refit", "promote": "a promotion"}
+"""Faults also strike these steps. Another, cut short after it had sent, would send twice."""
 _IN_A_TRANSACTION = ("begin", "write", "add offsets", "committed")
+_TURNS_A_FAULT = 6
+_MOST_TURNS_AIMED = 40
 _SMALL_LIMITS = {
     "commit_policy.MOST_RECORDS": 12,
     "commit_policy._FEWEST_RECORDS": 6,
@@ -103,13 +106,14 @@ class Simulation:
     """`with simulation(...)` gives one."""
 
     def __init__(self, seed):
+        self.kinds = FAULTS
         self.draw, self.clock = random.Random(seed), _Clock()
         self.kafka = MemoryKafka(self.clock, self.draw)
         self.struck, self.during = Counter(), Counter()
         self.workers, self.deployment = [], None
         self._current = self._operator = _Process(self)
         self._armed, self._countdown, self._down_until, self._frozen = None, 0, 0.0, None
-        self._acting = ""
+        self._acting = self._aim = None
 
     def start_worker(self):
         process, config = _Process(self), self.deployment.config
@@ -151,17 +155,19 @@ class Simulation:
     def play(self, steps, faults):
         """Strike `faults` times, spread over the steps of a Scenario."""
         for done, step in enumerate(steps, 1):
-            if not self._armed and self.struck.total() < faults * done // len(steps):
-                self._arm()
             self._take(step)
-            self.turn()
+            if self.struck.total() < faults * done // len(steps):
+                self._strike_soon()
+            elif self.draw.random() < _TURNS_A_FAULT * faults / len(steps) / 2:
+                self.turn()
         while self.struck.total() < faults:
-            self._armed or self._arm()
-            self.turn()
+            self._strike_soon()
         self.settle()
 
     def on_request(self, what):
         """Called before each request to Kafka or to storage, and after some."""
+        if self._acting and self._current is self._operator and self.draw.random() < 0.2:
+            self.turn()
         is_storage, fault = what == "storage", self._armed
         if not is_storage and self.clock.monotonic() < self._down_until:
             self.clock.sleep(0.1)
@@ -171,10 +177,24 @@ class Simulation:
             if self._countdown <= 0:
                 self._strike(fault)
 
+    def _strike_soon(self):
+        """Most requests are polls, so half of the faults are aimed at a step of a transaction."""
+        self._armed or self._arm()
+        if self._armed != "storage error" and self.draw.random() < 0.5:
+            self._aim, self._countdown = self.draw.choice(["begin", *_IN_A_TRANSACTION]), 1
+        for _ in range(_MOST_TURNS_AIMED):
+            if not self._armed:
+                break
+            self.turn()
+        self._aim = None
+        # Either the next fault comes during the recovery, or the dead have timed out by then.
+        self.clock.sleep(self.draw.choice([0.0, 4.0]))
+
     def _can_strike(self, fault, what):
-        if self._current is self._operator:
-            # A command that was cut short after it had sent would rightly be run again by a person.
-            return self._acting == "_refit" and fault in _OF_A_REFIT
+        if self._aim not in (None, what):
+            return False
+        if self._current is self._operator and (not self._acting or fault == "freeze"):
+            return False
         if fault == "freeze":
             return not self._frozen and what in (*_IN_A_TRANSACTION, "poll")
         if fault == "kill":
@@ -182,7 +202,7 @@ class Simulation:
         return (what == "storage") == (fault == "storage error")
 
     def _arm(self):
-        fault = self.draw.choice(FAULTS)
+        fault = self.draw.choice(self.kinds)
         if fault == "leave" and len(self.workers) > 1:
             self._count(fault)
             with self._as(process := self.workers.pop(self.draw.randrange(len(self.workers)))):
@@ -193,12 +213,12 @@ class Simulation:
             self._count(fault)
             self.start_worker()
         elif fault not in ("join", "leave"):
-            self._armed, self._countdown = fault, self.draw.randint(1, 12)
+            self._armed, self._countdown = fault, self.draw.randint(1, 40 if self._acting else 12)
 
     def _count(self, fault):
         self.struck[fault] += 1
-        self.during.update({activity for p in self.workers for activity in p.activities()})
-        self.during["a refit"] += self._acting == "_refit"
+        phases = {activity for process in self.workers for activity in process.activities()}
+        self.during.update({*phases, self._acting} - {None})
 
     def _strike(self, fault):
         self._armed = None
@@ -218,29 +238,24 @@ class Simulation:
     def _freeze(self, process):
         """The others go on while this one stands in the middle of its request."""
         self._frozen, process.connection.silent_since = process, self.clock.monotonic()
-        self.clock.sleep(self.draw.choice([0.0, 2.8, 4.0]))
+        self.clock.sleep(self.draw.choice([0.0, 2.8, 4.0, 4.0]))
         for _ in range(self.draw.randint(5, 30)):
             self.turn()
         self._frozen = process.connection.silent_since = None
 
     def _take(self, step):
-        self._acting = getattr(step, "__name__", "")
-        if self._acting == "_refit":
-            self._armed, self._countdown = self.draw.choice(_OF_A_REFIT), self.draw.randint(1, 30)
-        for _ in range(2000):
+        for attempt in range(2000):
+            self._acting = _REPEATABLE.get(getattr(step, "__name__", None))
+            if self._acting and attempt < 4 and not self._armed:
+                self._arm()
             try:
-                if callable(step):
-                    step()
-                else:
-                    self.deployment.send(step)
-                break
-            except (BrokerError, InputError, _Killed) as error:
-                failure, acting, self._acting = error, self._acting, ""
-                self.turn()
-                self._acting = acting
-        else:
-            raise failure
-        self._acting = ""
+                return step() if callable(step) else self.deployment.send(*step)
+            except (OSError, InputError, _Killed) as error:
+                failure = error
+            finally:
+                self._acting = None
+            self.turn()
+        raise failure
 
     @contextmanager
     def _as(self, process):
@@ -300,14 +315,16 @@ def simulation(folder, seed=0, model=MODEL, settings=SETTINGS, **options):
             yield running
 
 
-def fault_run(folder, seed, faults, **scenario):
+def fault_run(folder, seed, faults, kinds=FAULTS, **scenario):
     """The Simulation, and what went wrong."""
     logging.disable(logging.ERROR)
     try:
         with simulation(folder, seed, partitions=3) as running:
             played = Scenario(running.deployment, seed, **scenario)
+            running.kinds = kinds
             running.start_worker()
             running.play(played.steps, faults)
+            running.refits = played.refits
             return running, played.problems()
     finally:
         logging.disable(logging.NOTSET)

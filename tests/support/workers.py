@@ -86,6 +86,12 @@ def reading(unit, time, y):
     return {"unit": unit, "time": time, "values": {"y": y}}
 
 
+def key_and_payload(message):
+    if isinstance(message, dict):
+        return message["unit"].encode(), json.dumps(message).encode()
+    return message if isinstance(message, tuple) else (b"raw", message)
+
+
 class _Running:
     def get(self, path):
         """The status and the body."""
@@ -268,18 +274,11 @@ class Deployment(ExitStack):
         return list(publish(self.config, table_messages(readings, self.config)))
 
     def send(self, *messages, partition=None, keyed=True):
-        """Dictionaries, keyed by their unit, or raw payloads."""
+        """Dictionaries, keyed by their unit; raw payloads; or pairs of a key and a payload."""
         ensure_readings_topic(self.cluster)
         records = [
-            Record(self.topics.readings, b"raw", message, partition)
-            if not isinstance(message, dict)
-            else Record(
-                self.topics.readings,
-                message["unit"].encode() if keyed else None,
-                json.dumps(message).encode(),
-                partition,
-            )
-            for message in messages
+            Record(self.topics.readings, key if keyed else None, payload, partition)
+            for key, payload in map(key_and_payload, messages)
         ]
         with Producer(self.cluster) as producer:
             return producer.send(records)
