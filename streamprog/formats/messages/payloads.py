@@ -17,6 +17,8 @@ from streamprog.formats.messages.encodings.registry import PREFIX_BYTES, registr
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.unreadable import Unreadable, brief, parsed
 
+LOST_HEADERS = ("streamprog-headers-lost", b"")
+"""Stands in for a record's headers if the client library cannot give them."""
 _OPENING_BYTES = b"{["
 
 
@@ -35,6 +37,7 @@ class Payloads:
         self._parts = {str(path[0]) for path in mapping.paths() if path} & {*paths.RECORD_PARTS}
         self._hook = _imported(mapping.decoder, folder) if mapping.decoder else None
         self._registry = registry_for(mapping, folder) if mapping.schema_registry else None
+        self._needs_headers = bool(self._hook or self._registry or paths.HEADERS in self._parts)
         self._read: Read | None = None
         self._is_framed = False
         if mapping.encoding != "json":
@@ -56,6 +59,12 @@ class Payloads:
 
     def open(self, payload: bytes, envelope: Envelope | None = None) -> Any:
         """An object, or a list of them. Raises Unreadable, or RegistryDown."""
+        if self._needs_headers and envelope and LOST_HEADERS in (envelope.headers or ()):
+            raise Unreadable(
+                "undecodable",
+                "the name of one of its headers is not UTF-8, so confluent-kafka gives none of "
+                'them. Mend the producer, or use library = "kafka-python".',
+            )
         if self._hook:
             found = self._call(self._hook, payload, envelope)
         elif self._read is None:

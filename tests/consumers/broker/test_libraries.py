@@ -11,8 +11,12 @@ from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import NewTopic, Record
 from streamprog.consumers.broker.partitioners import PARTITIONERS
 from streamprog.consumers.broker.producer import Producer, Transactions
+from streamprog.consumers.broker.reader import Reader
 from streamprog.consumers.broker.topics import ensure_topics
+from streamprog.consumers.history.decoding import decode_records
 from streamprog.errors import InputError
+from streamprog.formats.messages.decoder import Decoder
+from streamprog.formats.messages.mapping import MessageMapping
 from tests.support.broker import LIBRARIES, use_library
 from tests.support.serving import program
 from tests.support.workers import QUICK_CLIENT, Deployment, reading, wait_for
@@ -89,14 +93,32 @@ def test_a_resumed_partition_is_read_from_the_offset_given(deployment):
         member.set_paused(0, offset, paused=True)
 
 
+def send_with_headers(deployment, broker, step, *headers):
+    to = ["-b", broker, "-t", deployment.topics.readings, "-p", "0", "-k", "a"]
+    to += [word for header in headers for word in ("-H", header)]
+    message = json.dumps(reading("a", step, step)).encode()
+    subprocess.run([program("kcat"), "-P", *to], input=message, check=True)
+
+
 def test_a_header_whose_name_is_not_utf_8_does_not_stop_the_stream(deployment, broker):
     for step, header in enumerate([b"a=1", b"caf\xe9=1", b"empty"]):
-        to = ["-b", broker, "-t", deployment.topics.readings, "-p", "0", "-k", "a", "-H", header]
-        message = json.dumps(reading("a", step, step)).encode()
-        subprocess.run([program("kcat"), "-P", *to], input=message, check=True)
+        send_with_headers(deployment, broker, step, header)
     deployment.start()
     deployment.settle()
     assert deployment.estimates()["a"]["readings"] == 3
+
+
+def test_a_record_is_never_read_without_headers_that_the_mapping_needs(deployment, broker, library):
+    send_with_headers(deployment, broker, 0, b"kind=replaced", b"caf\xe9=1")
+    with Reader(deployment.cluster) as reader:
+        reader.follow(deployment.topics.readings)
+        records = list(reader.catch_up())
+    decoded = decode_records(Decoder(MessageMapping(event="$headers.kind"), ["y"]), records, "")
+    if library == "kafka-python":
+        assert decoded.readings["event"].to_list() == ["replaced"]
+    else:
+        assert decoded.readings.is_empty()
+        assert "not UTF-8" in decoded.rejected[0].reason
 
 
 def test_a_silent_bootstrap_address_is_passed_over(broker, library, tmp_path):

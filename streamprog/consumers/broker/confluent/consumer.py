@@ -11,6 +11,7 @@ from streamprog.consumers.broker.confluent.connection import Connection
 from streamprog.consumers.broker.confluent.errors import failure, translated
 from streamprog.consumers.broker.interface import Consumer, Place, Received
 from streamprog.consumers.broker.refusals import NO_RIGHT_TO_GROUP, on_topics
+from streamprog.formats.messages.payloads import LOST_HEADERS
 
 _read_headers = methodcaller("headers")
 """The method may return with an error pending, which a direct call would raise somewhere later."""
@@ -88,4 +89,4 @@ def _headers(message: Any) -> list[tuple[str, bytes]]:
     try:
         return _read_headers(message) or []
     except (UnicodeDecodeError, SystemError):
-        return []  # The library gives none of a record's headers if one name is not UTF-8.
+        return [LOST_HEADERS]  # The library gives none if one name is not UTF-8.
