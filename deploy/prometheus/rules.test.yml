@@ -169,6 +169,8 @@ tests:
       - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="readings", partition="1", instance="two"}', values: _x5 300+60x70}
       - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="archive", partition="0"}', values: 0x70}
       - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="archive", partition="0", cause="disk full"}', values: 0x70}
+      - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="deletion", partition="1"}', values: 0x70}
+      - {series: 'streamprog_stall_timestamp_seconds{fleet="f", task="deletion", partition="1", cause="access denied"}', values: 0x70}
       - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="archive", partition="1"}', values: 0+60x70}
       - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="rebuild", partition="1"}', values: 0x70}
       - {series: 'streamprog_progress_timestamp_seconds{fleet="f", task="sources", partition="0"}', values: 0x70}
@@ -199,6 +201,14 @@ tests:
               summary: Partition 0 of f has archived nothing for an hour
               cause: disk full
               runbook: Mend the storage before Kafka's retention runs out.
+      - eval_time: 67m
+        alertname: StreamprogDeletionStalled
+        exp_alerts:
+          - exp_labels: {fleet: f, task: deletion, partition: "1", severity: warning}
+            exp_annotations:
+              summary: Deletions from the archive of f, partition 1, have been stuck for an hour
+              cause: access denied
+              runbook: Expired lives and forgotten units stay in the archive. Mend the cause.
       - eval_time: 67m
         alertname: StreamprogRebuildStalled
         exp_alerts:

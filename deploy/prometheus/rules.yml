@@ -185,6 +185,19 @@ groups:
           cause: *cause
           runbook: Mend the storage before Kafka's retention runs out.
 
+      - alert: StreamprogDeletionStalled
+        expr: |
+          time() - max by (namespace, fleet, task, partition) (
+            max_over_time(streamprog_progress_timestamp_seconds{task="deletion"}[3h])
+          ) > 300
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "Deletions from the archive of {{ $labels.fleet }}, partition {{ $labels.partition }}, have been stuck for an hour"
+          cause: *cause
+          runbook: Expired lives and forgotten units stay in the archive. Mend the cause.
+
       - alert: StreamprogRebuildStalled
         expr: |
           time() - max by (namespace, fleet, task, partition) (

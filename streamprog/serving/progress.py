@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from threading import Lock
 from typing import Literal, NamedTuple
 
-Task = Literal["worker", "readings", "sources", "archive", "rebuild", "quick_refit", "full_refit"]
+Task = Literal[
+    "worker", "readings", "sources", "archive", "deletion", "rebuild", "quick_refit", "full_refit"
+]
 
 _QUIET_SECONDS = 30.0
 """A shorter wait is no news."""

@@ -24,8 +24,9 @@ from streamprog.consumers.broker.kafka_python.member import PythonMember
 from streamprog.consumers.broker.producer import Producer, Transactions, own_message
 from streamprog.consumers.history.stored import StateReader
 from streamprog.consumers.refit.job import RefitJob
-from streamprog.consumers.worker import lag
+from streamprog.consumers.worker import lag, pruner
 from streamprog.consumers.worker.archiver import Archiver
+from streamprog.consumers.worker.pruner import Pruner
 from streamprog.consumers.worker.rebuild import Rebuild
 from streamprog.consumers.worker.record_processor import RecordProcessor
 from streamprog.errors import InputError
@@ -36,8 +37,11 @@ from tests.support.serving import program
 from tests.support.workers import Deployment, reading, wait_for
 
 pytestmark = pytest.mark.xdist_group("broker")
-SETTINGS = '[archive]\npath = "archive"\nflush_seconds = 0.1\n[refit]\nevery_seconds = 1\n'
-ALERTS = [f"Streamprog{task}Stalled" for task in ("", "Archive", "Rebuild", "Refit")]
+SETTINGS = """\
+archive = { path = "archive", flush_seconds = 0.1, keep_days = 1 }
+refit = { every_seconds = 1 }
+"""
+ALERTS = [f"Streamprog{task}Stalled" for task in ("", "Archive", "Deletion", "Rebuild", "Refit")]
 # Where a fault strikes, the alert that is due, and the cause that it gives if the call hangs.
 SITES = {
     "metadata": (Cluster, "layout", "", "still committing"),
@@ -45,6 +49,7 @@ SITES = {
     "engine": (RecordProcessor, "apply", "", "still reading and applying"),
     "commit": (Transactions, "commit", "", "still committing"),
     "archive": (Archiver, "_write", "Archive", "writing to the archive"),
+    "deletion": (Pruner, "_expire", "Deletion", "deleting from the archive"),
     "rebuild": (Rebuild, "_replay", "Rebuild", "replaying the archive"),
     "refit": (RefitJob, "_decide", "Refit", "still making a quick refit"),
 }
@@ -118,7 +123,8 @@ def watched(broker, tmp_path, monkeypatch):
     monkeypatch.setenv("STREAMPROG_HTTP__SECONDS_BEFORE_EXIT", "240")
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.5)
     monkeypatch.setattr(lag, "_SECONDS_BETWEEN_CHECKS", 0.2)
-    for module in ("archiver", "partition_manager"):
+    monkeypatch.setattr(pruner, "_SECONDS_BETWEEN_EXPIRIES", 0.2)
+    for module in ("archiver", "partition_manager", "pruner"):
         monkeypatch.setattr(f"streamprog.consumers.worker.{module}._SECONDS_BEFORE_RETRY", 0.2)
     with Watched(tmp_path, broker, settings=SETTINGS, partitions=1) as deployment:
         deployment.begin()

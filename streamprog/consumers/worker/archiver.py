@@ -43,7 +43,7 @@ class Archiver:
         self._last_write = -math.inf
         self._refilled = False
         self._lost: set[Range] = set()
-        self.failing = self.deletions_fail = False
+        self.failing = False
         self._writing: Future[int] | None = None
 
     def add(self, rows: pl.DataFrame) -> None:
@@ -60,7 +60,7 @@ class Archiver:
         end, waited = self._partition.next_offset, time.monotonic() - self._last_write
         lag = end - max(self.reached, 0)
         self._metrics.set("archive_lag_messages", lag, partition=self._partition.number)
-        if not (self._writing or self.failing or self.deletions_fail):
+        if not (self._writing or self.failing):
             self._metrics.progress.made("archive", self._partition.number)
         if self._writing or (self.failing and waited < _SECONDS_BEFORE_RETRY):
             return

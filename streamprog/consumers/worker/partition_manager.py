@@ -87,7 +87,6 @@ class PartitionManager:
             self._archiver.step(self._archive_needed_to())
             self._advance(self._archive, self._archiver, promoted)
             self._pruner.step(self._archiver.reached)
-            self._archiver.deletions_fail = self._pruner.failing
             # While storage is down, readings and alerts go on rather than wait for an import.
             partition.awaits_import &= not self._archiver.failing
         waiting = len(self._units_to_rebuild())

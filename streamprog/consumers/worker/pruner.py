@@ -28,7 +28,7 @@ class Pruner:
         self._task: Future[None] | None = None
         self._end = 0
         self._not_before = self._next_expiry = -math.inf
-        self.failing = False
+        self._failing = False
 
     def step(self, archived: int) -> None:
         """The archive is whole below the offset `archived`."""
@@ -47,9 +47,13 @@ class Pruner:
             expire = partial(expire_lives, self._archive, number, *given)
             self._task = in_background(partial(self._expire, expire, archived))
         self._end = archived
+        if self._task:
+            self._progress.waiting("deletion", number, "deleting from the archive")
+        elif not self._failing:
+            self._progress.made("deletion", number)
 
     def _expire(self, expire: Callable[[], bool], end: int) -> None:
-        if expire() or self.failing:
+        if expire() or self._failing:
             delete_unwanted(self._archive, self._partition.number, end)
 
     def _finish(self, task: Future[None]) -> None:
@@ -58,13 +62,15 @@ class Pruner:
             task.result()
         # Storage drivers raise exceptions of their own, and none may stop the readings.
         except Exception as error:
-            self.failing, self._not_before = True, time.monotonic() + _SECONDS_BEFORE_RETRY
-            self._progress.failed("archive", self._partition.number, error)
+            self._failing, self._not_before = True, time.monotonic() + _SECONDS_BEFORE_RETRY
+            self._next_expiry = -math.inf
+            self._progress.failed("deletion", self._partition.number, error)
             place = {"partition": self._partition.number}
             log.warning(
                 "cannot delete from the archive, and will try again: %s", error, extra=place
             )
         else:
             # An expiry starts only while no deletion is due, so it clears none.
-            self.failing = False
+            self._failing = False
+            self._progress.made("deletion", self._partition.number)
             self._requests.clear(self._end, DELETIONS)
