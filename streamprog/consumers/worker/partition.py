@@ -61,6 +61,8 @@ class Partition:
         self.awaits_import = False
         self.on_estimates: Callable[[pl.DataFrame, Collection[str]], None] = lambda *_: None
         """Called within each commit, with its estimates and the units that have left service."""
+        self.on_forgotten: Callable[[list[str]], None] = lambda _: None
+        """Called within a commit, with the units that were retired too long ago to be kept."""
         self.skipped = list(checkpoint.skipped)
         self.notes: dict[str, Any] = copy.deepcopy(checkpoint.notes)
         self.tally: Counter[tuple[str, str]] = Counter()
@@ -155,9 +157,9 @@ class Partition:
     def write_watch(self, name: str, value: bytes | None) -> None:
         self._write(self._topics.state, watch_key(name), value)
 
-    def take_stored_watches(self) -> dict[str, bytes]:
-        watches, self._watches = self._watches, {}
-        return watches
+    def take_stored_watches(self, prefix: str = "") -> dict[str, bytes]:
+        names = [name for name in self._watches if name.startswith(prefix)]
+        return {name: self._watches.pop(name) for name in names}
 
     def prepare(self, renewals: int, most: int = MOST_RECORDS) -> Outgoing | None:
         """Take the pending records, and up to `renewals` estimates of an earlier model.
@@ -237,6 +239,7 @@ class Partition:
             del self._retired[unit]
         if units:
             self.fleet.forget(units)
+            self.on_forgotten(units)
         return units
 
     def _choose_estimates(self, changed: list[str], renewals: int) -> list[str]:

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping, Sequence, Set
 from concurrent.futures import Future
+from itertools import compress
 from typing import Any
 
 import polars as pl
@@ -17,6 +18,7 @@ from streamprog.consumers.logs import Throttle
 from streamprog.consumers.registry.registry import Registry
 from streamprog.consumers.registry.version_log import Swap
 from streamprog.consumers.worker.archiver import Archiver
+from streamprog.consumers.worker.forgotten_names import ForgottenNames
 from streamprog.consumers.worker.partition import Partition
 from streamprog.consumers.worker.pending_requests import (
     DELETIONS,
@@ -27,8 +29,8 @@ from streamprog.consumers.worker.pending_requests import (
 from streamprog.consumers.worker.pruner import Pruner
 from streamprog.consumers.worker.rebuild import Rebuild
 from streamprog.engine.model import Model
-from streamprog.engine.state.layout import HEADER
-from streamprog.engine.state.unit_states import UnitStates
+from streamprog.engine.state.layout import FAILED, HEADER
+from streamprog.engine.state.unit_states import UnitStates, flagged
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.messages.records import life_key
@@ -54,10 +56,10 @@ class PartitionManager:
         self._archiver = archive and Archiver(config, archive, partition, metrics)
         self._pruner = archive and Pruner(archive, partition, metrics.progress)
         self._requests = PendingRequests(partition.notes)
-        self._reset_known_units()
+        self._known = {*partition.fleet.units, *partition.fleet.retired()}
+        self._forgotten, partition.on_forgotten = ForgottenNames(partition), self._note_forgotten
         self._rebuild: Rebuild | None = None
         self._not_before = -math.inf
-        self._still_marked: list[str] = []
         self._throttle = Throttle(log)
         partition.awaits_import = bool(archive and self._requests.of(IMPORTS))
         if partition.number not in registry.version_log.swaps:
@@ -120,16 +122,21 @@ class PartitionManager:
     def _is_replaying(self) -> bool:
         return bool(self._rebuild and self._rebuild.task)
 
-    def _reset_known_units(self) -> None:
-        """Take the known units from the fleet, so that the names it has forgotten are freed."""
-        self._known = {*self._partition.fleet.units, *self._partition.fleet.retired()}
-        self._most_known = 2 * len(self._known) + 1000
+    def _note_forgotten(self, units: list[str]) -> None:
+        self._known.difference_update(units)
+        self._forgotten.add(units)
 
     def _record_new_units(self, readings: pl.DataFrame) -> None:
         if new_units := set(readings["unit"].unique().to_list()) - self._known:
             self._record_first_seen(first_timestamps(readings), new_units)
-        if len(self._known) > self._most_known:
-            self._reset_known_units()
+            if self._archive:
+                # It has begun afresh, and any later rebuild would give it its past again.
+                self._rebuild_soon(self._forgotten.among(new_units))
+
+    def _rebuild_soon(self, units: Iterable[str]) -> None:
+        """Through the checkpoint, so that the partition's next owner knows of it too."""
+        for unit in sorted({*units} - self._requests.of(REBUILDS).keys()):
+            self._requests.add(REBUILDS, unit, self._partition.next_offset - 1)
 
     def _record_first_seen(self, timestamps: Mapping[str, float | None], units: Set[str]) -> None:
         self._known |= units
@@ -208,7 +215,7 @@ class PartitionManager:
         fleet, asked = self._partition.fleet, self._requests.names(REBUILDS)
         if asked is None:
             return {*fleet.units, *fleet.retired(), *self._requests.of(REBUILDS)}
-        units = {*fleet.marked(), *asked, *self._still_marked}
+        units = {*fleet.marked(), *asked}
         return units | {*fleet.with_peers(units)} if units else units
 
     def _advance(self, archive: Archive, archiver: Archiver, promoted: Model) -> None:
@@ -241,11 +248,12 @@ class PartitionManager:
             # The archive still has units that were retired so long ago that they are forgotten.
             rebuilt.forget(found - {*before.units})
             # A change of model keeps latched failures, and a late event may have to undo one.
-            self._still_marked = old.marked()
+            marked = old.export(old.marked())
+            self._rebuild_soon(compress(marked.units, flagged(marked.rows, FAILED)))
             partition.fleet, alerts = old.hand_over_to(rebuilt)
             self._record_version()
         else:
-            alerts, self._still_marked = old.replace_units(rebuilt), []
+            alerts = old.replace_units(rebuilt)
             self._requests.clear(rebuild.end, REBUILDS, IMPORTS)
             self._record_first_seen(rebuild.first_seen, rebuild.first_seen.keys() - self._known)
         for identity, offset in rebuild.missing_imports.items():

@@ -82,6 +82,45 @@ def test_a_new_model_takes_over_in_small_transactions_and_revives_no_forgotten_u
         assert max(transactions.count(one) for one in set(transactions) - {None}) < 40
 
 
+@pytest.mark.parametrize("event", [None, "installed"])
+def test_a_forgotten_unit_that_sends_again_ends_as_in_a_replay(tmp_path, event):
+    options = {"partitions": 1, "kafka": "remember_retired_seconds = 60"}
+    past = [reading("a", 0, 0), reading("a", 1, 1), {"unit": "a", "time": 2, "event": "retired"}]
+    later = [{"unit": "a", "time": 3, "event": event}] if event else []
+    later += [reading("a", 4, 0), reading("a", 5, 1)]
+    with simulation(tmp_path, 0, model(), ARCHIVE, **options) as kafka:
+        fleet = kafka.deployment
+        kafka.start_worker()
+        fleet.send(*past)
+        kafka.settle()
+        kafka.clock.sleep(61)
+        kafka.settle()
+        assert not fleet.stored()[0].records
+        kafka.kill(kafka.workers[0])
+        fleet.send(*later)
+        kafka.settle()
+        lives = {unit: row["life"] for unit, row in fleet.estimates().items()}
+        assert lives == ({"a": 2} if event else {})
+
+
+def test_a_late_event_undoes_a_failure_though_the_model_and_the_owner_change(tmp_path):
+    with simulation(tmp_path, 0, model(), ARCHIVE, partitions=1) as kafka:
+        fleet = kafka.deployment
+        kafka.start_worker()
+        fleet.send(*(reading("a", time, time) for time in range(3)))
+        kafka.settle()
+        noisier = promote_noisier(fleet)
+        while "a promotion" not in kafka.workers[0].activities():
+            kafka.turn()
+        fleet.send(reading("a", 4, 50), {"unit": "a", "time": 3, "event": "recalibrated"})
+        while fleet.stored()[0].checkpoint.model != noisier.version:
+            kafka.turn()
+        assert fleet.estimates()["a"]["status"] == "failed"
+        kafka.kill(kafka.workers[0])
+        kafka.settle()
+        assert fleet.estimates()["a"]["status"] == "degrading"
+
+
 def test_the_watches_survive_a_change_of_owner(tmp_path):
     readings = wearing_fleet(12, 150)[0]
     rougher = pl.when(pl.col("time") > 120).then(pl.col("time") % 2 / 4).otherwise(0)
