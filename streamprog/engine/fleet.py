@@ -13,7 +13,7 @@ from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule, checked_rules
 from streamprog.engine.alerts.alerting import Alerting
 from streamprog.engine.batch_update import BatchResult, BatchUpdate, OutputRequest, estimate_frame
-from streamprog.engine.fleet_options import FleetOptions, checked_horizon
+from streamprog.engine.fleet_options import FleetOptions, check_column_names, checked_horizon
 from streamprog.engine.loop.batch import (
     SHARED,
     Batch,
@@ -460,6 +460,7 @@ class Fleet:
         preprocessor = model.preprocessor_with(
             origin=options.origin, running_when=options.running_when
         )
+        check_column_names((*preprocessor.columns, *preprocessor.descriptors))
         horizon = options.horizon or model.horizon
         alerting = Alerting(self.rules, horizon, self.name)
         loop = model.new_loop(preprocessor)

@@ -1,6 +1,7 @@
 """The keyword arguments of a Fleet."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
 from typing import Self
 
@@ -46,7 +47,15 @@ class FleetOptions(Schema):
         for label in labels:
             if label in taken or labels.count(label) > 1:
                 raise ValueError(f'another column is named "{label}": rename the label')
+        check_column_names(labels)
         return labels
+
+
+def check_column_names(names: Iterable[str]) -> None:
+    """polars takes "*" and "^...$" for patterns, wherever they are used as a column's name."""
+    for name in names:
+        if name in ("", "*") or (name.startswith("^") and name.endswith("$")):
+            raise InputError(f'"{name}" cannot be the name of a column. Rename it.')
 
 
 def checked_horizon(given: float | None, default: float | None) -> float:

@@ -31,7 +31,7 @@ class AlertRule(Schema):
     horizon: PositiveFloat | None = None
     """For `p_fail_above`; the fleet's by default."""
     on: Literal["onset", "failure", "held"] | None = None
-    for_readings: int = Field(default=1, ge=1)
+    for_readings: int = Field(default=1, ge=1, le=2**53)
     """The condition must hold this many checks in a row. A failed unit does not wait."""
     hysteresis: NonNegativeFloat | None = None
     """How far back past the limit the value must go to resolve; a tenth of it by default."""

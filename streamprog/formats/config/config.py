@@ -94,7 +94,7 @@ class Config(Schema):
         if self.model is None:
             raise InputError(f'{self._source} names no model. Add: model = "model.json"')
         path = self.resolve(self.model)
-        if not path.exists():
+        if not _exists(path):
             raise InputError(
                 f"{self._source}: there is no model file at {path}. Make it with `streamprog fit`, "
                 'or correct "model", which counts from the folder of the config.'
@@ -103,7 +103,7 @@ class Config(Schema):
 
     def model_if_any(self) -> Model | None:
         """For the commands that can do without one."""
-        return self.load_model() if self.model and self.resolve(self.model).exists() else None
+        return self.load_model() if self.model and _exists(self.resolve(self.model)) else None
 
     def client_settings(self) -> dict[str, Any]:
         """`[kafka.client]`, with its files found."""
@@ -180,6 +180,10 @@ class Config(Schema):
     @classmethod
     def _check_rules(cls, rules: tuple[AlertRule, ...]) -> tuple[AlertRule, ...]:
         return checked_rules(rules)
+
+
+def _exists(path: Path) -> bool:
+    return os.path.exists(path)  # noqa: PTH110 (never raises)
 
 
 def load_config(

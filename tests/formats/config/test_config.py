@@ -138,3 +138,27 @@ def test_a_missing_model_is_explained(tmp_path):
         load(tmp_path).load_model()
     with pytest.raises(InputError, match="names no model"):
         load(tmp_path, "").load_model()
+
+
+@pytest.mark.parametrize(
+    ("text", "signal", "words"),
+    [
+        ('labels = [""]', "y", "name of a column"),
+        ('labels = ["^.*$"]', "y", "name of a column"),
+        ("", "*", "name of a column"),
+        (f'[[alerts]]\nname = "a"\nrul_below = 1\nfor_readings = {"9" * 400}', "y", "for_readings"),
+    ],
+    ids=["empty label", "pattern as label", "pattern as signal", "huge count"],
+)
+def test_what_a_fleet_cannot_hold_is_refused(tmp_path, text, signal, words):
+    (tmp_path / "model.json").write_text(json.dumps(UNIT_A_MODEL | {"signals": [signal]}))
+    with pytest.raises(InputError, match=words):
+        config = load(tmp_path, f'model = "model.json"\n{text}')
+        config.make_fleet(config.load_model())
+
+
+def test_a_path_too_long_for_the_system_is_a_missing_model(tmp_path):
+    config = load(tmp_path, f'model = "{"x" * 5000}"')
+    assert config.model_if_any() is None
+    with pytest.raises(InputError, match="no model file"):
+        config.load_model()
