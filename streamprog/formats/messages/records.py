@@ -87,7 +87,8 @@ def write_life(life: Life, model: str) -> bytes:
         life=life.life,
         cause=life.cause,
         failed_age=life.failed_age,
-        finding=life.finding,
+        # Only where there is one, since the first published schema refuses other keys.
+        **({"finding": life.finding} if life.finding else {}),
         model=model,
         state=base64.b64encode(state).decode(),
     )
