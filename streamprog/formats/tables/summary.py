@@ -5,6 +5,7 @@ import re
 from streamprog.formats.tables.cells.grid import Column
 from streamprog.formats.tables.cells.names import clock_unit_of
 from streamprog.formats.tables.columns.tidy import Tidier
+from streamprog.readings.frame import FINDING
 
 _TABLES_DESCRIBED = 5
 _COLUMNS_NAMED = 6
@@ -86,6 +87,8 @@ def _roles(tidier: Tidier, what: str) -> str:
         parts.append(f"dates {dates}" + (f" as {form} (see --date-format)" if form else ""))
     if layout.event:
         parts.append(f"events {layout.event}")
+    if finding := layout.labels.get(FINDING):
+        parts.append(f"findings {finding}")
     if signals := list(layout.signals.values()):
         parts.append(f"values {_some(signals)}")
     if unused := [column for column in layout.unused if column.header]:

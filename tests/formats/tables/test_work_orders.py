@@ -75,3 +75,29 @@ def test_inspect_keeps_the_labels_that_later_commands_need(saved, tmp_path):
     tidy = tmp_path / "tidy.csv"
     assert run_cli("inspect", saved(READINGS), "--label", "depot", "-o", tidy).code == 0
     assert rows(tidy, "time", "depot", labels=["depot"])[0] == (1, "north")
+
+
+def test_the_column_of_findings_is_known_by_the_words_given_for_them(saved):
+    orders = ORDERS.replace("finding", "report")
+    options = {"event_column": "job", "event_names": WORDS | {"spalling": "defect", "nff": "sound"}}
+    table = read(saved(READINGS), events=saved(orders, "orders.csv"), **options)
+    assert table.readings["finding"].drop_nulls().to_list() == ["defect", "sound"]
+    assert any('findings "report"' in note for note in table.notes)
+    twice = saved("unit,km,job,seen,report / a,3,Overhaul,NFF,Spalling", "twice.csv")
+    assert '--column "seen=finding"' in refusal(saved(READINGS), events=twice, **options)
+
+
+def test_dates_under_an_unknown_header_are_pointed_out(saved):
+    path = saved(
+        "unit,taken,built,km,y / a,2024-01-02,2020-05-05,1,1 / a,2024-01-03,2020-05-05,2,2"
+    )
+    (note,) = [note for note in read(path).notes if "--timestamp-column" in note]
+    assert note.endswith('pass --timestamp-column "taken"')
+    assert "timestamp" in read(path, timestamp_column="taken").readings
+
+
+@pytest.mark.parametrize("header", ["train,side", "side,train"])
+def test_a_name_in_two_parts_is_proposed_in_the_order_of_the_columns(saved, header):
+    cells = [f"{a},{b},{km},{km}" for km in range(4) for a in "pq" for b in "rs"]
+    (warning,) = read(saved(" / ".join([f"{header},km,y", *cells]))).warnings
+    assert f'--unit-column "{header.replace(",", "+")}"' in warning

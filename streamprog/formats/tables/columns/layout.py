@@ -80,11 +80,14 @@ def find_layout(grid: Grid, options: TableOptions, wanted: ColumnRequest) -> Col
     restarts = next(iter(best_named(free, ["clockrestarts?"])), None)
     free = [column for column in free if column not in (event, age, restarts)]
     labels = {name: column for name in wanted.labels if (column := grid.find(name))}
-    finding = grid.find(FINDING) if event and FINDING not in (wanted.signals or ()) else None
+    has_findings = event and FINDING not in (wanted.signals or ())
+    finding = _finding(grid, free, options) if has_findings else None
     if finding and finding.kind != "number" and finding in free:
         labels[FINDING] = finding
     signals = _signals(grid, [c for c in free if c not in labels.values()], wanted, options)
     unused = [c for c in free if c not in (*signals.values(), *labels.values())]
+    if wanted.purpose == "readings" and not clocks.calendar:
+        _mention_unused_dates(unused)
     if wanted.purpose == "readings" and not options.unit_from:
         others = [c for c in free if wanted.signals is None or c not in signals.values()]
         _check_for_hidden_units(grid, units, clocks, others, options)
@@ -117,6 +120,30 @@ def _mention_spreadsheet_dates(clock: Column) -> None:
             f"warning: {clock} is read as plain numbers. If they are spreadsheet dates, pass "
             "--date-format excel"
         )
+
+
+def _mention_unused_dates(unused: list[Column]) -> None:
+    """They are not taken unasked, since they may be those of the next overhaul."""
+    for column in unused:
+        if column.kind == "date" and column.sample.n_unique() > 1:
+            column.grid.notes.append(
+                f"if {column} says when each reading was taken, pass --timestamp-column {column}"
+            )
+
+
+def _finding(grid: Grid, free: list[Column], options: TableOptions) -> Column | None:
+    """The column of that name, or else the one that holds the user's words for findings."""
+    if named := grid.find(FINDING):
+        return named
+    words = [word.lower() for word, to in options.event_names.items() if to.lower() in FINDINGS]
+    texts = [column for column in free if words and column.kind == "text"]
+    holders = [c for c in texts if as_text(c.sample).str.to_lowercase().is_in(words).any()]
+    if len(holders) > 1:
+        raise InputError(
+            f"{grid.name}: {holders[0]} and {holders[1]} could each hold the findings. Name one, "
+            f'as in --column "{holders[0].name}={FINDING}".'
+        )
+    return next(iter(holders), None)
 
 
 def _event(
@@ -219,7 +246,8 @@ def _check_for_hidden_units(
     keys = pl.DataFrame([column.head for column in (*units, *clocks.columns)])
     rows, moments = grid.head.cells.drop(ROW).n_unique(), keys.n_unique()
     for column in sorted(suspects, key=lambda column: column.kind != "text"):
-        flag = f'--unit-column "{"+".join(part.name for part in (column, *units))}"'
+        parts = sorted((column, *units), key=lambda part: part.index)
+        flag = f'--unit-column "{"+".join(part.name for part in parts)}"'
         if moments <= 0.6 * rows and keys.with_columns(column.head).n_unique() >= 0.9 * rows:
             cause = f"times repeat, and {column} tells the rows apart. Pass {flag} if it names"
             if not units:
