@@ -87,7 +87,7 @@ def _print(work: Any, rows: int, needs: Any, coverage: float) -> None:
     from streamprog.formats.terminal import print_table
 
     days = pl.col(pl.Datetime).dt.strftime("%Y-%m-%d")
-    shown = work.head(rows).with_columns(days, pl.col("p_fail_before").round_sig_figs(2))
+    shown = work.head(rows).with_columns(days, pl.col("p_fail_before").round(6).round_sig_figs(2))
     print(f"Replace first ({len(shown):,} of {len(work):,} units)", flush=True)
     print_table(shown.select(c for c in shown if c.count() or c.name == "unit"))
     print(f"\nRemovals, with their {100 * coverage:g} % range", flush=True)

@@ -18,12 +18,14 @@ from streamprog.evaluation.result import BacktestResult
 from streamprog.fitting import holdout
 from streamprog.fitting.candidates import candidates, with_signals
 from streamprog.fitting.failures import count_failures
-from streamprog.fitting.fit import read_for
+from streamprog.fitting.fit import fit_model, read_for
 from streamprog.fitting.paths import reading_interval
+from streamprog.fitting.rare_onsets import could_be_mostly_healthy
+from streamprog.fitting.trainer import Trainer
 from streamprog.fitting.training import Training
 from streamprog.formats.atomic import write_atomically
 from streamprog.formats.config.config import load_config
-from streamprog.formats.config.spec import Spec, make_spec
+from streamprog.formats.config.spec import AUTO, Spec, make_spec
 from streamprog.formats.tables import read_truth
 from streamprog.notebook.progress import reporting
 from streamprog.validation import validated
@@ -108,7 +110,9 @@ def backtest(
     chosen = with_signals(chosen, table.readings)
     everything = Training(table.readings, candidates(chosen)[0])
     with reporting("backtesting", progress) as step:
-        settings = FoldSettings(chosen, rules, chosen.horizon or everything.horizon(), step)
+        settings = FoldSettings(
+            chosen, rules, _horizon(table.readings, everything, chosen, step), step
+        )
         notes = list(table.notes)
         if test is None:
             _require_failures(count_failures(everything.histories))
@@ -130,6 +134,17 @@ def backtest(
     on_calendar = not table.readings["time"].count()
     unit = everything.preprocessor.time_unit if on_calendar else clock_unit or table.clock_unit
     return replace(scored, clock_unit=unit)
+
+
+def _horizon(
+    readings: pl.DataFrame, everything: Training, spec: Spec, step: Callable[[str], None]
+) -> float:
+    """That of a fit to all the data. Only a fit can say how long a rare defect takes to grow."""
+    may_have_onset = spec.onset or (spec.family == AUTO and spec.onset is None)
+    if spec.horizon or not (may_have_onset and could_be_mostly_healthy(everything.histories)):
+        return spec.horizon or everything.horizon()
+    trainer = Trainer(readings, lambda text: step(f"choosing the horizon: {text}"))
+    return fit_model(trainer, spec, quick=True)[0].horizon or everything.horizon()
 
 
 def _check_arguments(

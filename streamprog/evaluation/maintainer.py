@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from streamprog.display import number
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS, Outcomes
@@ -39,8 +40,8 @@ def verdict(figures: dict[str, Any]) -> list[str]:
     """The figures in sentences. Those that should stop a deployment begin with "Poor"."""
     failures, expected, lines = figures["failures"], figures["expected_failures"], []
     for found in figures["warnings"]:
-        lead = f", with a median lead of {found['lead']:,.4g}" if found["warned"] else ""
-        false = f"{found['false_alerts']:,} false alert(s) in a usage of {figures['usage']:,.4g}"
+        lead = f", with a median lead of {number(found['lead'])}" if found["warned"] else ""
+        false = f"{found['false_alerts']:,} false alert(s) in a usage of {number(figures['usage'])}"
         poor = "Poor: " * (found["warned"] < _POOR_WARNING * failures)
         rule = "The standard rule" if found["rule"] == STANDARD_RULE.name else "The rule"
         lines.append(

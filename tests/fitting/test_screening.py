@@ -127,6 +127,12 @@ def test_a_backtest_shows_a_model_that_misses_failures_as_poor():
     assert half_blind.verdict()[0].startswith("Poor")
 
 
+def test_a_backtest_looks_as_far_ahead_as_the_fit_does_where_defects_are_rare():
+    data, choices = two_signals(0, 16), {"signals": "a", "time_scale": "linear"}
+    result = streamprog.backtest(data, folds=2, **choices)
+    assert result.to_dict()["horizon"] == streamprog.fit(data, **choices).horizon <= 50
+
+
 def test_a_plan_pulls_no_healthy_box_for_a_risk_that_a_new_one_would_share():
     costs = {"planned": 1.0, "failure": 1000.0}
     fleet = streamprog.replay(boxes(21), fitted(), last=True, life_limit=2e6, costs=costs).fleet
