@@ -19,6 +19,7 @@ from streamprog.formats.atomic import write_atomically
 from streamprog.formats.stored.archive_file import ArchiveFile, encode
 from streamprog.formats.stored.archive_options import ArchiveOptions
 
+_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 _GONE = (errno.ENOENT, errno.ESTALE)
 """NFS gives the second for a file that another client has removed."""
 
@@ -28,7 +29,9 @@ class ParquetStore:
         try:
             self._files, root = fsspec.core.url_to_fs(options.path, **options.storage_options)
         except (ImportError, TypeError, ValueError) as error:
-            raise InputError(f'"archive.path" cannot be opened: {error}.') from None
+            extra = isinstance(error, ImportError) and _EXTRAS.get(options.path.split(":")[0])
+            remedy = f" Run pip install 'streamprog[{extra}]'." if extra else ""
+            raise InputError(f'"archive.path" cannot be opened: {error}.{remedy}') from None
         self._local = isinstance(self._files, LocalFileSystem)
         self._downloads: Path | None = None
         self.root = f"{root.rstrip('/')}/{folder}"

@@ -1,6 +1,7 @@
 import errno
 import os
 import random
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -203,3 +204,9 @@ def test_the_check_at_the_start_tries_a_write_and_leaves_nothing(tmp_path, monke
     monkeypatch.setattr("streamprog.formats.stored.archive_store.TemporaryFile", read_only)
     with pytest.raises(OSError, match="Read-only"):
         ParquetStore(ArchiveOptions(path=str(tmp_path)), "group").check_options()
+
+
+def test_a_missing_driver_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gcsfs", None)
+    with pytest.raises(InputError, match=r"pip install 'streamprog\[gcs\]'"):
+        ParquetStore(ArchiveOptions(path="gs://fleet/archive"), "group")
