@@ -59,7 +59,7 @@ class Partition:
         self.fleet = fleet
         self.next_offset = checkpoint.offset
         self.awaits_import = False
-        self.on_estimates: Callable[[pl.DataFrame, Collection[str]], None] = lambda *_: None
+        self.on_estimates: Callable[[pl.DataFrame, list[str]], None] = lambda *_: None
         """Called within each commit, with its estimates and the units that have left service."""
         self.on_forgotten: Callable[[list[str]], None] = lambda _: None
         """Called within a commit, with the units that were retired too long ago to be kept."""

@@ -1,7 +1,7 @@
 """A partition's watches on the model. They are committed with its states, and move with them."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -27,6 +27,7 @@ class Watches:
         self.drift, self.scores = DriftWatch(), Scores()
         self.warnings = WarningWatch(partition.fleet.rules)
         self._ended: list[Life] = []
+        predictions = {}
         for name, value in partition.take_stored_watches().items():
             record = read_record(value, f'the watch "{name}"')
             if name == _DRIFT and record["model"] == self._version:
@@ -34,15 +35,15 @@ class Watches:
             elif name == _SCORES:
                 self.scores.restore(record["state"])
             elif name.startswith(_PREDICTIONS):
-                self.scores.restore_predictions(name.removeprefix(_PREDICTIONS), record["state"])
+                predictions[name.removeprefix(_PREDICTIONS)] = record["state"]
             elif name == _TOTALS:
                 self.warnings.totals |= record["state"]
             elif name.startswith(_WARNINGS):
                 self.warnings.restore(name.removeprefix(_WARNINGS), record["state"])
+        self.scores.restore_predictions(predictions)
         self._totals = dict(self.warnings.totals)
         states = partition.fleet.export()
-        readings = states.rows[:, HEADER.readings].astype(int).tolist()
-        self.drift.resume_lives(zip(states.units, readings, strict=True))
+        self.drift.resume_lives(states.units, states.rows[:, HEADER.readings])
         self._written = (self._version, self.drift.state()), self.scores.failures
         partition.on_estimates = self._write
 
@@ -59,7 +60,7 @@ class Watches:
             self._version = version
             self.drift.reset()
 
-    def _write(self, estimates: pl.DataFrame, gone: Collection[str]) -> None:
+    def _write(self, estimates: pl.DataFrame, gone: Sequence[str]) -> None:
         self._follow_model()
         self.scores.update(estimates, self._ended, gone)
         self.warnings.update(

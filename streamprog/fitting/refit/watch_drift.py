@@ -1,7 +1,7 @@
 """Detects drift in a fleet, from its standardised prediction errors."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import polars as pl
 
 from streamprog.arrays import Floats
 from streamprog.fitting.refit.shift import ShiftDetector
+from streamprog.fitting.refit.unit_rows import UnitRows, Units
 from streamprog.readings.frame import OPENING_EVENTS
 
 _BLOCK = 16
@@ -33,7 +34,7 @@ class DriftWatch:
 
     def __init__(self) -> None:
         self.detections = 0
-        self._errors_in_life: dict[str, int] = {}
+        self._errors_in_life = UnitRows(1)
         self.reset()
 
     def reset(self) -> None:
@@ -74,13 +75,13 @@ class DriftWatch:
         ):
             detector.restore(own)
 
-    def resume_lives(self, readings: Iterable[tuple[str, int]]) -> None:
+    def resume_lives(self, units: Units, readings: Floats) -> None:
         """From each unit's count of readings. A life's first has no error."""
-        self._errors_in_life = {unit: min(n - 1, _EARLY_ERRORS) for unit, n in readings if n > 1}
+        slots = self._errors_in_life.slots(units)
+        self._errors_in_life.rows[slots, 0] = (readings - 1).clip(0, _EARLY_ERRORS)
 
-    def forget(self, units: Iterable[str]) -> None:
-        for unit in units:
-            self._errors_in_life.pop(unit, None)
+    def forget(self, units: Units) -> None:
+        self._errors_in_life.forget(units)
 
     def update(self, readings: pl.DataFrame, errors: Floats) -> bool:
         """Take each row's error, NaN where it has none. True if they reveal a change."""
@@ -103,26 +104,43 @@ class DriftWatch:
 
     def _take_early(self, readings: pl.DataFrame, errors: Floats) -> None:
         """The k-th error of a life weighs 1 / sqrt(k)."""
-        counts = self._errors_in_life
-        has_events = "event" in readings and readings["event"].count()
-        units = readings["unit"].unique().to_list()
-        if not has_events and all(counts.get(unit) == _EARLY_ERRORS for unit in units):
-            return
-        events = readings["event"].to_list() if has_events else [None] * len(errors)
-        rows = zip(readings["unit"].to_list(), events, errors.tolist(), strict=True)
-        for unit, event, error in rows:
-            if event in OPENING_EVENTS:
-                counts.pop(unit, None)
-            count = counts.get(unit, 0) + 1
-            if count <= _EARLY_ERRORS and not math.isnan(error):
-                counts[unit] = count
-                self._early_sum += error / math.sqrt(count)
-                self._early_variance += 1 / count
-                if self._early_variance >= 1.0:
-                    self._feed(self._early, self._early_sum / math.sqrt(self._early_variance))
-                    self._early_sum = self._early_variance = 0.0
-            if event == "retired":
-                counts.pop(unit, None)
+        counts = self._count(readings, errors)
+        early = (counts <= _EARLY_ERRORS) & ~np.isnan(errors)
+        counts, total, variance = counts[early], self._early_sum, self._early_variance
+        terms = (errors[early] / np.sqrt(counts)).tolist()
+        for term, weight in zip(terms, (1 / counts).tolist(), strict=True):
+            total += term
+            variance += weight
+            if variance >= 1.0:
+                self._feed(self._early, total / math.sqrt(variance))
+                total = variance = 0.0
+        self._early_sum, self._early_variance = total, variance
+
+    def _count(self, readings: pl.DataFrame, errors: Floats) -> Floats:
+        """For each row, the errors of its life so far."""
+        slots = self._errors_in_life.slots(readings["unit"])
+        known = self._errors_in_life.rows[:, 0]
+        before, has_events = known[slots], "event" in readings and readings["event"].count()
+        if not has_events and (before == _EARLY_ERRORS).all():
+            return before + 1
+        # With each unit's rows together, a life is a run of them.
+        order = np.argsort(slots, kind="stable")
+        slots, before, has_error = slots[order], before[order], ~np.isnan(errors[order])
+        starts, last = np.diff(slots, prepend=-1) != 0, np.diff(slots, append=-1) != 0
+        if has_events:
+            events = readings["event"].fill_null("")
+            opens = events.is_in(OPENING_EVENTS).to_numpy()[order]
+            retires = (events == "retired").to_numpy()[order]
+            opens[1:] |= retires[:-1] & ~starts[1:]
+            starts, before = starts | opens, np.where(opens, 0.0, before)
+        so_far, first = np.cumsum(has_error), np.flatnonzero(starts)[np.cumsum(starts) - 1]
+        in_life = so_far + (before + has_error - so_far)[first]
+        known[slots[last]] = np.minimum(in_life[last], _EARLY_ERRORS)
+        if has_events:
+            self.forget(readings["unit"].gather(order[last & retires]))
+        counts = np.empty(len(order))
+        counts[order] = in_life
+        return counts
 
     def _feed(self, detector: ShiftDetector, value: float) -> None:
         self.detections += detector.update(value)

@@ -1,9 +1,8 @@
 """Scoring a unit's earlier predictions once it has failed."""
 
 import math
-from array import array
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -12,33 +11,14 @@ import polars as pl
 
 from streamprog.arrays import Floats
 from streamprog.engine.state.unit_states import Life
+from streamprog.fitting.refit.unit_rows import UnitRows
 
 _KEPT = 8
 _RECENT_FAILURES = 200
 _PREDICTION = ("age", "rul_p05", "rul_p50", "rul_p95")
-
-
-class _PredictionSample:
-    """A few predictions, spread evenly over a life whose length is not yet known."""
-
-    __slots__ = ("life", "numbers", "spacing")
-
-    def __init__(self, life: int) -> None:
-        self.life, self.spacing, self.numbers = life, 0.0, array("d")
-
-    def add(self, prediction: list[float]) -> bool:
-        """Whether it was kept."""
-        width = len(_PREDICTION)
-        if self.numbers and prediction[0] <= self.numbers[-width] + self.spacing:
-            return False
-        self.numbers.extend(prediction)
-        if len(self.numbers) > _KEPT * width:
-            self.spacing = 2 * (prediction[0] - self.numbers[0]) / (_KEPT + 1)
-            self.numbers = array("d", self.rows()[::2].ravel())
-        return True
-
-    def rows(self) -> Floats:
-        return np.array(self.numbers).reshape(-1, len(_PREDICTION))
+_WIDTH = len(_PREDICTION)
+_IS_CHANGED, _COUNT, _LIFE, _SPACING, _FIRST = range(5)
+"""A unit's row. It holds a few predictions, spread over a life whose length is not yet known."""
 
 
 class Scores:
@@ -46,7 +26,7 @@ class Scores:
 
     def __init__(self) -> None:
         self.failures = 0
-        self._samples: dict[str, _PredictionSample] = {}
+        self._samples = UnitRows(_FIRST + _KEPT * _WIDTH)
         self._changed: dict[str, None] = {}
         self._scored: dict[str, None] = {}
         self._recent: deque[Sequence[float]] = deque(maxlen=_RECENT_FAILURES)
@@ -84,47 +64,72 @@ class Scores:
 
         Beyond `most` units, the rest wait their turn. Those of a life that was scored never wait.
         """
-        samples = {u: self._samples.get(u) for u in (*self._scored, *islice(self._changed, most))}
+        units = list(dict.fromkeys((*self._scored, *islice(self._changed, most))))
         self._scored.clear()
-        for unit in samples:
+        for unit in units:
             self._changed.pop(unit, None)
-        return {unit: [s.life, s.spacing, *s.numbers] if s else None for unit, s in samples.items()}
+        slots = self._samples.slots(units)
+        self._samples.rows[slots, _IS_CHANGED] = False
+        return {
+            unit: row[_LIFE : _FIRST + _WIDTH * int(row[_COUNT])] if row[_COUNT] else None
+            for unit, row in zip(units, self._samples.rows[slots].tolist(), strict=True)
+        }
 
-    def restore_predictions(self, unit: str, state: list[float | None]) -> None:
+    def restore_predictions(self, states: Mapping[str, list[float | None]]) -> None:
         """JSON has no infinity, so None stands for it."""
-        life, spacing, *numbers = (math.inf if number is None else number for number in state)
-        sample = self._samples[unit] = _PredictionSample(int(life))
-        sample.spacing, sample.numbers = spacing, array("d", numbers)
+        for slot, state in zip(self._samples.slots(list(states)), states.values(), strict=True):
+            numbers = [math.inf if number is None else number for number in state]
+            end = _LIFE + len(numbers)
+            self._samples.rows[slot, _COUNT:end] = (end - _FIRST) // _WIDTH, *numbers
 
     def update(
         self, estimates: pl.DataFrame, ended: Iterable[Life] = (), gone: Iterable[str] = ()
     ) -> None:
         """Take the lives that have just ended, and `estimates(details=True)` made since."""
-        for life in ended:
-            self._score(life.unit, life.life, life.failed_age)
-        for unit in gone:
-            self._score(unit, 0, None)
-        predicted = estimates.filter(pl.col("status") != "waiting")
-        columns = predicted.select("unit", "life", "status", "failed_age", *_PREDICTION)
-        for unit, number, status, failed_age, *prediction in columns.iter_rows():
-            if status == "failed":
-                self._score(unit, number, failed_age)
-                continue
-            sample = self._samples.get(unit)
-            if sample is None or sample.life != number:
-                sample = self._samples[unit] = _PredictionSample(number)
-            if sample.add(prediction):
-                self._changed[unit] = None
+        columns = estimates.select("unit", "life", "failed_age", *_PREDICTION)
+        failed, waiting = estimates["status"] == "failed", estimates["status"] == "waiting"
+        ends = [(life.unit, life.life, life.failed_age) for life in ended]
+        ends += [(unit, 0, None) for unit in gone]
+        ends += columns.filter(failed)[:, :3].rows() if failed.any() else []
+        self._score(ends)
+        self._keep(columns.filter(~(failed | waiting)))
 
-    def _score(self, unit: str, life: int, failed_age: float | None) -> None:
-        sample = self._samples.pop(unit, None)
-        if sample is None:
-            return
-        self._scored[unit] = None
-        if sample.life != life or failed_age is None:
-            return
-        rows = sample.rows()
-        ages, low, median, high = rows[rows[:, 0] < failed_age].T
+    def _keep(self, predicted: pl.DataFrame) -> None:
+        slots, rows = self._samples.slots(predicted["unit"]), self._samples.rows
+        lives, ages = predicted["life"].to_numpy(), predicted["age"].to_numpy()
+        anew = rows[slots, _LIFE] != lives
+        rows[slots[anew], _COUNT:], rows[slots[anew], _LIFE] = 0.0, lives[anew]
+        counts = rows[slots, _COUNT].astype(np.int64)
+        latest = rows[slots, _FIRST + _WIDTH * (counts - 1)]
+        kept = np.flatnonzero(anew | (ages > latest + rows[slots, _SPACING]))
+        slots, counts, ages = slots[kept], counts[kept], ages[kept]
+        # A full row gives up every second prediction.
+        is_full = counts == _KEPT
+        full, counts[is_full] = slots[is_full], _KEPT // 2
+        rows[full, _SPACING] = 2 * (ages[is_full] - rows[full, _FIRST]) / (_KEPT + 1)
+        halved = rows[full, _FIRST:].reshape(-1, _KEPT // 2, 2 * _WIDTH)[:, :, :_WIDTH]
+        rows[full, _FIRST : _FIRST + _KEPT // 2 * _WIDTH] = halved.reshape(-1, _KEPT // 2 * _WIDTH)
+        for place, name in enumerate(_PREDICTION, _FIRST):
+            rows[slots, place + _WIDTH * counts] = predicted[name].to_numpy()[kept]
+        rows[slots, _COUNT] = counts + 1
+        unlisted = kept[rows[slots, _IS_CHANGED] == 0]
+        self._changed |= dict.fromkeys(predicted["unit"].gather(unlisted).to_list())
+        rows[slots, _IS_CHANGED] = True
+
+    def _score(self, ends: Sequence[tuple[str, int, float | None]]) -> None:
+        """Each is a unit, the life that has ended, and its age if it failed."""
+        units = [unit for unit, *_ in ends]
+        for slot, (unit, life, failed_age) in zip(self._samples.slots(units), ends, strict=True):
+            row = self._samples.rows[slot]
+            if row[_COUNT]:
+                self._scored[unit] = None
+                if row[_LIFE] == life and failed_age is not None:
+                    self._compare(row[_FIRST:].reshape(-1, _WIDTH)[: int(row[_COUNT])], failed_age)
+                row[:] = 0.0
+        self._samples.forget(units)
+
+    def _compare(self, predictions: Floats, failed_age: float) -> None:
+        ages, low, median, high = predictions[predictions[:, 0] < failed_age].T
         if len(ages) and failed_age > 0:
             truth = failed_age - ages
             self.failures += 1

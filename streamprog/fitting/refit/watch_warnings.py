@@ -1,13 +1,17 @@
 """What a maintainer asks of a live model: were failures warned of, and were warnings false?"""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from streamprog.arrays import Floats, Ints
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.state.unit_states import Life
+from streamprog.fitting.refit.unit_rows import UnitRows
 from streamprog.fitting.warning import is_false_alert, is_warning
 
 TOTALS = (
@@ -17,6 +21,12 @@ TOTALS = (
 _NEAR = 0.05
 """Predictions are kept only of units with this much risk, so a healthy fleet stores none."""
 _PREDICTIONS_A_HORIZON = 4
+_BOUNDS = ("rul_p05", "rul_p95")
+_LIFE, _AGE, _RISK, _KEPT_AT = range(4)
+"""A unit's row: its latest estimate, and the age of its last kept prediction.
+
+That age is NaN unless the unit's case has nothing to wait for but the next one.
+"""
 
 
 class WarningWatch:
@@ -32,34 +42,55 @@ class WarningWatch:
         self._open: dict[str, dict[str, Any]] = {}
         """For each unit that is in question: its life, first alert, and latest predictions."""
         self._changed: dict[str, None] = {}
-        self._latest: dict[str, tuple[int, float, float]] = {}
-        """Life, age and `p_fail`. Not stored: a restart costs the totals one interval a unit."""
+        self._latest = UnitRows(4)
+        """Not stored: a restart costs the totals one interval a unit."""
 
     def take_alerts(self, alerts: Iterable[AlertEvent]) -> None:
+        warned = []
         for alert in alerts:
             if is_warning(alert) and alert.rule in self._reaches and alert.age is not None:
                 case = self._case(alert.unit, alert.life)
                 case.setdefault("alert", [alert.age, self._reaches[alert.rule]])
+                warned.append(alert.unit)
+        slots = self._latest.slots(warned)
+        self._latest.rows[slots, _KEPT_AT] = math.nan
 
     def update(
-        self, estimates: pl.DataFrame, ended: Iterable[Life], gone: Iterable[str], horizon: float
+        self, estimates: pl.DataFrame, ended: Sequence[Life], gone: Sequence[str], horizon: float
     ) -> None:
         """Take the lives that have just ended, and `estimates(details=True)` made since."""
-        for life in ended:
-            self._end(life, horizon)
+        for slot, life in zip(self._latest.slots([e.unit for e in ended]), ended, strict=True):
+            self._end(slot, life, horizon)
+        self._latest.forget(gone)
         for unit in gone:
-            self._latest.pop(unit, None)
             self._close(unit)
-        columns = ("unit", "life", "age", "p_fail", "failed_age", "rul_p05", "rul_p95")
-        known = estimates.filter(pl.col("status") != "waiting").select(columns)
-        for unit, life, age, risk, failed_age, low, high in known.iter_rows():
-            if failed_age is not None:
-                self._fail(unit, life, failed_age, horizon)
-                continue
-            self._age(unit, life, age, horizon)
-            self._latest[unit] = life, age, risk
-            if risk > _NEAR or unit in self._open:
-                self._follow(unit, life, [age, age + low, min(age + high, 1e300)], risk, horizon)
+        columns = estimates.select("unit", "life", "failed_age", "age", "p_fail", *_BOUNDS)
+        known, failed = estimates["status"] != "waiting", estimates["failed_age"].is_not_null()
+        if failed.any():
+            ends = columns.filter(known & failed)[:, :3]
+            slots = self._latest.slots(ends["unit"])
+            for slot, (unit, number, age) in zip(slots, ends.rows(), strict=True):
+                self._fail(slot, unit, number, age, horizon)
+        self._take_running(columns.filter(known & ~failed), horizon)
+
+    def _take_running(self, running: pl.DataFrame, horizon: float) -> None:
+        slots, rows = self._latest.slots(running["unit"]), self._latest.rows
+        lives, ages, risks = (running[name].to_numpy() for name in ("life", "age", "p_fail"))
+        self._age(slots, lives, ages, horizon)
+        kept_at = np.where(rows[slots, _LIFE] == lives, rows[slots, _KEPT_AT], math.nan)
+        rows[slots] = np.column_stack([lives, ages, risks, kept_at])
+        wanted = risks > _NEAR
+        far = np.flatnonzero(~wanted)
+        wanted &= ~(ages < kept_at + horizon / _PREDICTIONS_A_HORIZON)
+        if self._open:
+            wanted[far] = [unit in self._open for unit in running["unit"].gather(far).to_list()]
+        for slot, (unit, life, _, age, risk, low, high) in zip(
+            slots[wanted], running.filter(wanted).iter_rows(), strict=True
+        ):
+            self._follow(unit, life, [age, age + low, min(age + high, 1e300)], risk, horizon)
+            case = self._open.get(unit)
+            kept = case["intervals"] if case and "alert" not in case else []
+            rows[slot, _KEPT_AT] = kept[-1][0] if kept else math.nan
 
     def take_changed(self) -> dict[str, dict[str, Any] | None]:
         changed, self._changed = self._changed, {}
@@ -78,12 +109,12 @@ class WarningWatch:
         if self._open.pop(unit, None):
             self._changed[unit] = None
 
-    def _age(self, unit: str, life: int, age: float, horizon: float) -> None:
+    def _age(self, slots: Ints, lives: Ints | int, ages: Floats | float, horizon: float) -> None:
         """Each failure is within the horizon for one horizon, so this sum expects their number."""
-        was, earlier, risk = self._latest.get(unit, (0, 0.0, 0.0))
-        if was == life and age > earlier:
-            self.totals["usage"] += age - earlier
-            self.totals["expected_failures"] += risk * min((age - earlier) / horizon, 1.0)
+        was, earlier, risks, _ = self._latest.rows[slots].T
+        usage = np.where((was == lives) & (ages > earlier), ages - earlier, 0.0)
+        self.totals["usage"] += float(usage.sum())
+        self.totals["expected_failures"] += float(np.nansum(risks * np.minimum(usage / horizon, 1)))
 
     def _follow(
         self, unit: str, life: int, interval: list[float], risk: float, horizon: float
@@ -102,12 +133,12 @@ class WarningWatch:
             case.pop("failed", None)
         return None
 
-    def _fail(self, unit: str, life: int, age: float, horizon: float) -> None:
+    def _fail(self, slot: int, unit: str, life: int, age: float, horizon: float) -> None:
         known = self._open.get(unit, {})
         if known.get("life") == life and known.get("failed"):
             return
-        self._age(unit, life, age, horizon)
-        self._latest.pop(unit, None)
+        self._age(np.array([slot]), life, age, horizon)
+        self._latest.rows[slot] = 0.0
         case = self._case(unit, life)
         case["failed"], self.totals["failures"] = True, self.totals["failures"] + 1
         if (alert := case.pop("alert", None)) and alert[0] < age:
@@ -116,10 +147,11 @@ class WarningWatch:
         held = [low <= age <= high for at, low, high in case["intervals"] if at < age]
         self.totals["failures_covered"] += sum(held) / max(len(held), 1)
 
-    def _end(self, life: Life, horizon: float) -> None:
+    def _end(self, slot: int, life: Life, horizon: float) -> None:
+        self._latest.rows[slot, _KEPT_AT] = math.nan
         case = self._open.get(life.unit, {})
         if life.failed_age is not None:
-            self._fail(life.unit, life.life, life.failed_age, horizon)
+            self._fail(slot, life.unit, life.life, life.failed_age, horizon)
         elif life.finding == "defect":
             self.totals["defects_found"] += 1
         elif life.finding == "sound" and case.get("life") == life.life and "alert" in case:

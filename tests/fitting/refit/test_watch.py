@@ -60,7 +60,7 @@ def test_predictions_are_scored_against_the_failure():
 def test_retired_units_leave_nothing_behind():
     watch = DriftWatch()
     watch.update(pl.DataFrame({"unit": ["a", "a"], "event": [None, "retired"]}), np.ones(2))
-    assert watch._errors_in_life == {}
+    assert len(watch._errors_in_life) == 0
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0.05, 1.0), (0.0, 1.04)])
