@@ -1,5 +1,6 @@
 """Page's two-sided CUSUM, against a baseline that it learns. Its state is five numbers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _WARM_UP = 20
@@ -19,22 +20,26 @@ class ShiftDetector:
     rise: float = 0.0
     fall: float = 0.0
 
-    def update(self, value: float) -> bool:
-        # Errors that are correlated in time scatter more, and must show more.
-        limit, deviation = self.limit * max(self.variance, 1.0), value - self.mean
-        if self.count >= _WARM_UP:
-            # The baseline is itself uncertain, by one standard error.
-            slack = self.least + self.count**-0.5
-            self.rise = max(self.rise + deviation - slack, 0.0)
-            self.fall = max(self.fall - deviation - slack, 0.0)
-        if (evidence := max(self.rise, self.fall)) > limit:
-            self.restore([0, 0.0, 1.0, 0.0, 0.0])
-            return True
-        if evidence < limit / 2:  # Otherwise the baseline would learn the change.
-            self.count = min(self.count + 1, _MEMORY)
-            self.mean += deviation / self.count
-            self.variance += (deviation * (value - self.mean) - self.variance) / (self.count + 1)
-        return False
+    def update(self, values: Iterable[float]) -> int:
+        """How many changes they reveal. After each it starts afresh."""
+        found, (count, mean, variance, rise, fall) = 0, self.state()
+        # A young fleet feeds it nearly every reading, so the loop calls nothing.
+        for value in values:
+            # Errors that are correlated in time scatter more, and must show more.
+            limit, deviation = self.limit * (variance if variance > 1.0 else 1.0), value - mean
+            if count >= _WARM_UP:
+                # The baseline is itself uncertain, by one standard error.
+                slack = self.least + count**-0.5
+                rise, fall = rise + deviation - slack, fall - deviation - slack
+                rise, fall = rise if rise > 0.0 else 0.0, fall if fall > 0.0 else 0.0
+            if (evidence := rise if rise > fall else fall) > limit:
+                found, (count, mean, variance, rise, fall) = found + 1, (0, 0.0, 1.0, 0.0, 0.0)
+            elif evidence < limit / 2:  # Otherwise the baseline would learn the change.
+                count += count < _MEMORY
+                mean += deviation / count
+                variance += (deviation * (value - mean) - variance) / (count + 1)
+        self.restore([count, mean, variance, rise, fall])
+        return found
 
     def state(self) -> list[float]:
         return [self.count, self.mean, self.variance, self.rise, self.fall]

@@ -5,10 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from streamprog.arrays import Ints
+from streamprog.arrays import Bools, Ints
 from streamprog.engine.state.names import Names, encoded
 
 Units = Sequence[str] | pl.Series
+
+
+def chosen(estimates: pl.DataFrame, names: Sequence[str], wanted: Bools) -> pl.DataFrame:
+    """These columns of the `wanted` rows, without the fixed cost of a query."""
+    columns = pl.DataFrame([estimates[name] for name in names])
+    if wanted.all():
+        return columns
+    return columns[np.flatnonzero(wanted)] if wanted.any() else columns.clear()
 
 
 class UnitRows:

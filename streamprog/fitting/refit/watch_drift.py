@@ -95,26 +95,28 @@ class DriftWatch:
         errors = np.concatenate([self._waiting, errors])
         whole = len(errors) - len(errors) % _BLOCK
         blocks, self._waiting = errors[:whole].reshape(-1, _BLOCK), errors[whole:]
-        moments = (blocks.mean(axis=1), np.abs(blocks).mean(axis=1), (blocks**2).mean(axis=1))
-        for mean, size, square in zip(*(moment.tolist() for moment in moments), strict=True):
+        means, squares = blocks.mean(axis=1), (blocks**2).mean(axis=1)
+        for mean, square in zip(means.tolist(), squares.tolist(), strict=True):
             self.mean += _FADING * (mean - self.mean)
             self._square += _FADING * (square - self._square)
-            self._feed(self._all, mean * math.sqrt(_BLOCK))
-            self._feed(self._size, size * math.sqrt(_BLOCK) / _SD_OF_SIZE)
+        sizes = np.abs(blocks).mean(axis=1) * math.sqrt(_BLOCK) / _SD_OF_SIZE
+        self.detections += self._all.update((means * math.sqrt(_BLOCK)).tolist())
+        self.detections += self._size.update(sizes.tolist())
 
     def _take_early(self, readings: pl.DataFrame, errors: Floats) -> None:
         """The k-th error of a life weighs 1 / sqrt(k)."""
         counts = self._count(readings, errors)
         early = (counts <= _EARLY_ERRORS) & ~np.isnan(errors)
         counts, total, variance = counts[early], self._early_sum, self._early_variance
-        terms = (errors[early] / np.sqrt(counts)).tolist()
+        terms, pooled = (errors[early] / np.sqrt(counts)).tolist(), []
         for term, weight in zip(terms, (1 / counts).tolist(), strict=True):
             total += term
             variance += weight
             if variance >= 1.0:
-                self._feed(self._early, total / math.sqrt(variance))
+                pooled.append(total / math.sqrt(variance))
                 total = variance = 0.0
         self._early_sum, self._early_variance = total, variance
+        self.detections += self._early.update(pooled)
 
     def _count(self, readings: pl.DataFrame, errors: Floats) -> Floats:
         """For each row, the errors of its life so far."""
@@ -141,6 +143,3 @@ class DriftWatch:
         counts = np.empty(len(order))
         counts[order] = in_life
         return counts
-
-    def _feed(self, detector: ShiftDetector, value: float) -> None:
-        self.detections += detector.update(value)

@@ -11,7 +11,7 @@ import polars as pl
 
 from streamprog.arrays import Floats
 from streamprog.engine.state.unit_states import Life
-from streamprog.fitting.refit.unit_rows import UnitRows
+from streamprog.fitting.refit.unit_rows import UnitRows, chosen
 
 _KEPT = 8
 _RECENT_FAILURES = 200
@@ -86,13 +86,14 @@ class Scores:
         self, estimates: pl.DataFrame, ended: Iterable[Life] = (), gone: Iterable[str] = ()
     ) -> None:
         """Take the lives that have just ended, and `estimates(details=True)` made since."""
-        columns = estimates.select("unit", "life", "failed_age", *_PREDICTION)
-        failed, waiting = estimates["status"] == "failed", estimates["status"] == "waiting"
+        failed, waiting = ((estimates["status"] == s).to_numpy() for s in ("failed", "waiting"))
         ends = [(life.unit, life.life, life.failed_age) for life in ended]
         ends += [(unit, 0, None) for unit in gone]
-        ends += columns.filter(failed)[:, :3].rows() if failed.any() else []
+        ends += (
+            chosen(estimates, ("unit", "life", "failed_age"), failed).rows() if failed.any() else []
+        )
         self._score(ends)
-        self._keep(columns.filter(~(failed | waiting)))
+        self._keep(chosen(estimates, ("unit", "life", *_PREDICTION), ~(failed | waiting)))
 
     def _keep(self, predicted: pl.DataFrame) -> None:
         slots, rows = self._samples.slots(predicted["unit"]), self._samples.rows

@@ -11,7 +11,7 @@ from streamprog.arrays import Floats, Ints
 from streamprog.engine.alerts.alert_event import AlertEvent
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.state.unit_states import Life
-from streamprog.fitting.refit.unit_rows import UnitRows
+from streamprog.fitting.refit.unit_rows import UnitRows, chosen
 from streamprog.fitting.warning import is_false_alert, is_warning
 
 TOTALS = (
@@ -21,7 +21,7 @@ TOTALS = (
 _NEAR = 0.05
 """Predictions are kept only of units with this much risk, so a healthy fleet stores none."""
 _PREDICTIONS_A_HORIZON = 4
-_BOUNDS = ("rul_p05", "rul_p95")
+_RUNNING = ("unit", "life", "age", "p_fail", "rul_p05", "rul_p95")
 _LIFE, _AGE, _RISK, _KEPT_AT = range(4)
 """A unit's row: its latest estimate, and the age of its last kept prediction.
 
@@ -64,14 +64,14 @@ class WarningWatch:
         self._latest.forget(gone)
         for unit in gone:
             self._close(unit)
-        columns = estimates.select("unit", "life", "failed_age", "age", "p_fail", *_BOUNDS)
-        known, failed = estimates["status"] != "waiting", estimates["failed_age"].is_not_null()
+        known = (estimates["status"] != "waiting").to_numpy()
+        failed = estimates["failed_age"].is_not_null().to_numpy()
         if failed.any():
-            ends = columns.filter(known & failed)[:, :3]
+            ends = chosen(estimates, ("unit", "life", "failed_age"), known & failed)
             slots = self._latest.slots(ends["unit"])
             for slot, (unit, number, age) in zip(slots, ends.rows(), strict=True):
                 self._fail(slot, unit, number, age, horizon)
-        self._take_running(columns.filter(known & ~failed), horizon)
+        self._take_running(chosen(estimates, _RUNNING, known & ~failed), horizon)
 
     def _take_running(self, running: pl.DataFrame, horizon: float) -> None:
         slots, rows = self._latest.slots(running["unit"]), self._latest.rows
@@ -84,8 +84,8 @@ class WarningWatch:
         wanted &= ~(ages < kept_at + horizon / _PREDICTIONS_A_HORIZON)
         if self._open:
             wanted[far] = [unit in self._open for unit in running["unit"].gather(far).to_list()]
-        for slot, (unit, life, _, age, risk, low, high) in zip(
-            slots[wanted], running.filter(wanted).iter_rows(), strict=True
+        for slot, (unit, life, age, risk, low, high) in zip(
+            slots[wanted], chosen(running, _RUNNING, wanted).iter_rows(), strict=True
         ):
             self._follow(unit, life, [age, age + low, min(age + high, 1e300)], risk, horizon)
             case = self._open.get(unit)

@@ -67,3 +67,20 @@ def test_retired_units_leave_nothing_behind():
 def test_a_change_too_small_to_matter_is_not_flagged_however_long_it_lasts(errors, shift, scale):
     errors[50_000:] = shift + scale * errors[50_000:]
     assert detections(errors, life=100) == 0
+
+
+def test_the_errors_of_a_life_are_counted_alike_in_any_batches():
+    generator = np.random.default_rng(1)
+    events = generator.choice(["", "replaced", "retired"], 1500, p=[0.99, 0.005, 0.005])
+    units, errors = generator.integers(0, 6, 1500).astype(str), generator.normal(size=1500)
+    errors[::9] = np.nan
+    counts, expected = {}, []
+    for unit, event, error in zip(units, events, errors, strict=True):
+        counts[unit] = (event != "replaced") * counts.get(unit, 0) + (not np.isnan(error))
+        expected.append(min(counts[unit], 65) if not np.isnan(error) else 0)
+        counts[unit] *= event != "retired"
+    readings = pl.DataFrame({"unit": units, "event": [str(event) or None for event in events]})
+    for size in (7, 1500):
+        watch, starts = DriftWatch(), range(0, 1500, size)
+        found = [watch._count(readings[at : at + size], errors[at : at + size]) for at in starts]
+        assert (np.concatenate(found).clip(max=65) * ~np.isnan(errors)).tolist() == expected
