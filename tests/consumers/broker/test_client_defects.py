@@ -13,7 +13,7 @@ from kafka.admin import ConfigResource
 from kafka.consumer.fetcher import Fetcher
 
 from streamprog.consumers.broker.failures import BrokerError
-from streamprog.consumers.broker.interface import Record
+from streamprog.consumers.broker.interface import NewTopic, Record
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.errors import InputError
@@ -65,6 +65,19 @@ def test_a_record_that_the_broker_refuses_fails_the_commit(deployment):
     transactions(deployment)
     assert deployment.records(topic) == []
     assert deployment.committed_offsets() == {}
+
+
+def test_every_part_of_a_batch_that_was_split_is_waited_for(deployment):
+    identity, topic = joined(deployment).identity, f"{deployment.topics.alerts}-narrow"
+    with deployment.cluster.library.admin() as admin:
+        admin.create({topic: NewTopic(1, None, {"max.message.bytes": "4000"})})
+    place = (deployment.topics.readings, 0)
+    records = [Record(topic, b"%d" % n, bytes(500), 0) for n in range(20)]
+    with pytest.raises(InputError, match="too large"):
+        too_large = Record(topic, b"last", bytes(5000), 0)
+        transactions(deployment).commit([*records, too_large], {place: 5}, identity)
+    transactions(deployment).commit(records, {place: 7}, identity)
+    assert [record.key for record in deployment.records(topic)] == [r.key for r in records]
 
 
 def test_a_a_transaction_that_timed_out_is_not_taken_for_committed(deployment):

@@ -51,6 +51,22 @@ def test_records_come_back_whole_from_the_partition_that_java_would_choose(deplo
     assert [read[place] for place in places] == [(r.key, r.value, r.headers) for r in sent]
 
 
+def test_a_commit_of_many_batches_comes_back_in_order(deployment):
+    identity, topic = joined(deployment).identity, deployment.topics.alerts
+    values = [None, b"", b"v", bytes(63), bytes(64), bytes(9000)]
+    sent = [
+        Record(topic, b"k%d" % n if n % 7 else None, values[n % 6], n // 900 % 2, None)
+        for n in range(1, 2700)
+        if n % 42
+    ]
+    sent[500] = sent[500]._replace(headers=[("h", b"1")])
+    transactions(deployment).commit(sent, {(deployment.topics.readings, 0): 1}, identity)
+    read = sorted(deployment.records(topic), key=lambda r: (r.partition, r.offset))
+    assert [(r.key, r.value, r.partition, r.headers or None) for r in read] == [
+        record[1:] for record in sorted(sent, key=lambda r: r.partition)
+    ]
+
+
 def test_a_commit_is_whole_or_absent(deployment):
     identity, topic = joined(deployment).identity, deployment.topics.alerts
     place, small = (deployment.topics.readings, 0), Record(topic, b"k", b"small", 0)

@@ -1,11 +1,11 @@
 """Reading committed records from given offsets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from operator import methodcaller
-from typing import Any
+from itertools import filterfalse, repeat
+from operator import attrgetter, itemgetter, methodcaller
+from typing import Any, NamedTuple, cast
 
-from confluent_kafka import KafkaError, TopicPartition
+from confluent_kafka import KafkaError, Message, TopicPartition
 
 from streamprog.consumers.broker.confluent.connection import Connection
 from streamprog.consumers.broker.confluent.errors import failure, translated
@@ -15,10 +15,10 @@ from streamprog.formats.messages.payloads import LOST_HEADERS
 
 _read_headers = methodcaller("headers")
 """The method may return with an error pending, which a direct call would raise somewhere later."""
+_place, _offset = attrgetter("topic", "partition"), attrgetter("offset")
 
 
-@dataclass(slots=True)
-class _Message:
+class _Message(NamedTuple):
     topic: str
     partition: int
     offset: int
@@ -58,25 +58,22 @@ class ConfluentConsumer(Consumer):
         return self.positions[place]
 
     def _records(self, messages: list[Any]) -> list[Received]:
-        records: list[Received] = []
-        positions = self.positions
-        for message in messages:
-            place, offset, error = (
-                (message.topic(), message.partition()),
-                message.offset(),
-                message.error(),
-            )
-            if error and error.code() != KafkaError._PARTITION_EOF:
-                self._raise_unless_ignored(error, place)
-            elif place not in positions:
-                continue  # It was fetched before a rebalance in this same poll.
-            elif error:
+        notices = list(filter(Message.error, messages))
+        if notices:
+            messages = list(filterfalse(Message.error, messages))
+        records, positions = _received(messages), self.positions
+        ends = dict(zip(map(_place, records), map(_offset, records), strict=True))
+        if not ends.keys() <= positions.keys():
+            # Some were fetched before a rebalance in this same poll.
+            records = [record for record in records if _place(record) in positions]
+        positions.update((place, at + 1) for place, at in ends.items() if place in positions)
+        for notice in notices:
+            place = (notice.topic(), notice.partition())
+            if notice.error().code() != KafkaError._PARTITION_EOF:
+                self._raise_unless_ignored(notice.error(), place)
+            elif place in positions:
                 # The end of what is committed, beyond any markers and aborted records.
-                positions[place] = max(positions[place], offset)
-            else:
-                positions[place] = offset + 1
-                timestamp, key, value = message.timestamp()[1], message.key(), message.value()
-                records.append(_Message(*place, offset, timestamp, key, value, _headers(message)))
+                positions[place] = max(positions[place], notice.offset())
         return records
 
     def _raise_unless_ignored(self, error: Any, place: Place) -> None:
@@ -85,8 +82,26 @@ class ConfluentConsumer(Consumer):
             raise failure(doing, error, on_topics("Read", (topic for topic, _ in self.positions)))
 
 
-def _headers(message: Any) -> list[tuple[str, bytes]]:
-    try:
-        return _read_headers(message) or []
-    except (UnicodeDecodeError, SystemError):
-        return [LOST_HEADERS]  # The library gives none if one name is not UTF-8.
+def _received(messages: list[Any]) -> list[Received]:
+    """By columns, so that no Python runs for each message."""
+    fields = zip(
+        *(map(part, messages) for part in (Message.topic, Message.partition, Message.offset)),
+        map(itemgetter(1), map(Message.timestamp, messages)),
+        map(Message.key, messages),
+        map(Message.value, messages),
+        _headers(messages),
+        strict=True,
+    )
+    return cast(list[Received], list(map(tuple.__new__, repeat(_Message), fields)))
+
+
+def _headers(messages: list[Any]) -> list[Any]:
+    """Each message is asked once: after a failure it would give a list that is half made."""
+    found: list[Any] = []
+    remaining = map(_read_headers, messages)
+    while len(found) < len(messages):
+        try:
+            found += remaining
+        except (UnicodeDecodeError, SystemError):
+            found.append([LOST_HEADERS])  # The library gives none if one name is not UTF-8.
+    return [headers or () for headers in found]

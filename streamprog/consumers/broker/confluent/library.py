@@ -73,6 +73,8 @@ _PRODUCER = {
     # A transaction's size is bounded before it is written.
     "queue.buffering.max.messages": 0,
 }
+_BATCH_BYTES = 1_000_000
+"""librdkafka's own default. Its thread spins while a batch is due and five others are in flight."""
 _FIXED = {
     *_CONSUMER, *_PRODUCER, "bootstrap.servers", "metadata.broker.list", "group.id",
     "transactional.id", "auto.offset.reset", "allow.auto.create.topics", "auto.commit.enable",
@@ -84,6 +86,8 @@ _FIXED = {
 class ConfluentKafka(Library):
     def __init__(self, config: Config) -> None:
         self.settings = client_settings(config, _KEYS, dotted=True)
+        if "batch_size" not in config.client_settings():
+            self.settings["batch_size"] = _BATCH_BYTES
         self._options = config.kafka
         common = {dotted: key for key, dotted in _NUMBERS.items()}
         for key in [key for key in self.settings if "." in key]:
@@ -116,6 +120,8 @@ class ConfluentKafka(Library):
         fixed = {
             "transactional.id": transactional_id,
             "socket.timeout.ms": min(self.settings["request_timeout_ms"], longest),
+            # A flush ends the wait. Until then no part of a batch falls due.
+            "linger.ms": longest // 4,
             "delivery.report.only.error": True,
             "on_delivery": lambda error, _: refused.append(error),
         }

@@ -2,6 +2,8 @@
 
 import sys
 from collections import defaultdict
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from confluent_kafka import TopicPartition
@@ -43,9 +45,9 @@ class ConfluentMember(Member):
         elif self._fetching_changed:
             self._fetching_changed = False
             self._consumer.assign(self._consumer.positions)
-        batches = defaultdict(list)
-        for record in self._consumer.poll(seconds, most):
-            batches[record.partition].append(record)
+        batches: dict[int, list[Received]] = defaultdict(list)
+        for number, records in groupby(self._consumer.poll(seconds, most), attrgetter("partition")):
+            batches[number] += records
         return batches
 
     def take_assignment(self) -> tuple[set[int], bool] | None:

@@ -62,9 +62,11 @@ class ConfluentTransactions(TransactionalSender):
             with translated("commit", WRITE_OUTPUTS):
                 client.begin_transaction()
                 for topic, key, value, partition, headers in records:
-                    produce(
-                        topic, value, key, -1 if partition is None else partition, headers=headers
-                    )
+                    number = -1 if partition is None else partition
+                    if headers:
+                        produce(topic, value, key, number, headers=headers)
+                    else:
+                        produce(topic, value, key, number)  # A keyword costs half as much again.
                 _flush(self._connection, seconds)
         except BrokerError:
             # After one refusal the client takes no more records, and does not say why.
