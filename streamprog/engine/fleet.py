@@ -489,7 +489,10 @@ class Fleet:
     def _find(self, units: Iterable[Any] | None) -> Ints:
         if isinstance(units, str | bytes | int):
             units = [units]
-        return self._store.find(None if units is None else [name_of(unit) for unit in units])
+        names = None if units is None else list(units)
+        if names and set(map(type, names)) != {str}:
+            names = list(map(name_of, names))
+        return self._store.find(names)
 
     def _in_service(self, units: Iterable[Any] | None = None) -> Ints:
         slots = self._find(units)

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import filterfalse, islice, takewhile
 from operator import itemgetter
 from typing import Any
 
@@ -136,7 +136,7 @@ class Partition:
     def note_changes(self) -> None:
         changed = self.fleet.take_changed()
         self._changed.update(dict.fromkeys(changed))
-        for unit in [unit for unit in changed if unit not in self.in_service]:
+        for unit in list(filterfalse(self.in_service.__contains__, changed)):
             self.in_service.add(unit)
             self._announce(unit, records.write_record(unit=unit, partition=self.number))
         groups = {f"{PEER_GROUP}{code!r}" for code in self.fleet.peer_groups(changed)}
@@ -144,9 +144,9 @@ class Partition:
             self.peer_groups.add(group)
             self._announce(group, records.write_record(partition=self.number))
 
-    def holds(self, name: str) -> bool:
-        """Whether it has that unit or peer group."""
-        return name in self.in_service or name in self.peer_groups
+    def holding(self, names: set[str]) -> set[str]:
+        """Those of the units and peer groups that it has."""
+        return (names & self.in_service) | (names & self.peer_groups)
 
     def forget(self, units: Collection[str]) -> None:
         """Resolve the units' alerts, and delete their states and estimates."""

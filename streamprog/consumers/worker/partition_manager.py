@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Iterable, Mapping, Sequence, Set
 from concurrent.futures import Future
-from itertools import compress
+from itertools import compress, filterfalse
 from typing import Any
 
 import polars as pl
@@ -127,7 +127,7 @@ class PartitionManager:
         self._forgotten.add(units)
 
     def _record_new_units(self, readings: pl.DataFrame) -> None:
-        if new_units := set(readings["unit"].unique().to_list()) - self._known:
+        if new_units := set(filterfalse(self._known.__contains__, readings["unit"].to_list())):
             self._record_first_seen(first_timestamps(readings), new_units)
             if self._archive:
                 # It has begun afresh, and any later rebuild would give it its past again.

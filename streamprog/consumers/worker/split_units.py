@@ -15,7 +15,7 @@ from streamprog.consumers.logs import Throttle
 from streamprog.consumers.worker.partition import PEER_GROUP, Partition
 
 log = logging.getLogger(__name__)
-_RECORDS_AT_ONCE = 5000
+_RECORDS_AT_ONCE = 20_000
 
 
 class SplitUnitDetector:
@@ -40,17 +40,21 @@ class SplitUnitDetector:
         self._reader.follow(self._topic)
 
     def check(self, partitions: Mapping[int, Partition]) -> None:
+        said: dict[int, dict[str, bool]] = defaultdict(dict)
         for record in self._reader.poll(0, _RECORDS_AT_ONCE):
-            number, _, unit = (record.key or b"").decode(errors="replace").partition("/")
-            if not number.isdecimal():
-                continue
-            if record.value is None:
-                self._split.get(unit, set()).discard(int(number))
-            elif any(n != int(number) and p.holds(unit) for n, p in partitions.items()):
-                self._split[unit].add(int(number))
-                self._unreported[unit] = None
+            prefix, _, name = (record.key or b"").partition(b"/")
+            if prefix.isdigit():
+                said[int(prefix)][name.decode(errors="replace")] = record.value is not None
+        for number, has in said.items():
+            for unit in [unit for unit in self._split if has.get(unit) is False]:
+                self._split[unit].discard(number)
+            announced = set(filter(has.get, has))
+            for other, partition in partitions.items():
+                for unit in partition.holding(announced) if other != number else ():
+                    self._split[unit].add(number)
+                    self._unreported[unit] = None
         for unit, announcers in list(self._split.items()):
-            holders = {n for n, partition in partitions.items() if partition.holds(unit)}
+            holders = {n for n, partition in partitions.items() if partition.holding({unit})}
             if not holders or len(announcers | holders) < 2:
                 del self._split[unit]
                 self._unreported.pop(unit, None)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 
 from streamprog.engine.fleet import Fleet
-from streamprog.formats.messages.partition_state import PartitionState, staged_key, state_key
+from streamprog.formats.messages.partition_state import PartitionState, staged_key, state_keys
 from streamprog.formats.stored.state_record import encode_states
 
 Keyed = list[tuple[bytes, bytes | None]]
@@ -35,8 +35,10 @@ class StateWriter:
     def write(self, fleet: Fleet, units: Collection[str]) -> Keyed:
         """Those of `units` that the fleet does not have are deleted."""
         states = fleet.export(units)
-        values = dict.fromkeys(units) | dict(zip(states.units, encode_states(states), strict=True))
-        return [(state_key(unit), value) for unit, value in values.items()] + self._unstage(units)
+        keyed: Keyed = list(zip(state_keys(states.units), encode_states(states), strict=True))
+        if len(states) < len(units):
+            keyed += [(key, None) for key in state_keys(sorted({*units} - {*states.units}))]
+        return keyed + self._unstage(units)
 
     def write_ahead(self, fleet: Fleet, units: Collection[str]) -> tuple[Keyed, list[str]]:
         """Records that may be committed ahead of the checkpoint, and the units left to `write`."""

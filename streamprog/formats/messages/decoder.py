@@ -28,6 +28,8 @@ GROUP_HEADER = "streamprog-group"
 
 _OWN_MAPPING = MessageMapping()
 _DOUBTED_A_BATCH = 16
+_OPENED_AT_ONCE = 200
+"""Few, since a message takes far more memory once it is opened."""
 _OPTIONAL = {
     "timestamp": pl.Float64,
     "event": pl.String,
@@ -92,10 +94,50 @@ class Decoder:
 
         Raises RegistryDown if a schema is needed and cannot be had for now.
         """
-        decoded, rows = Decoded(), list[Row]()
+        decoded, usual = Decoded(), self._read_usual(payloads, own, envelopes)
+        if len(rows := list(filter(None, usual))) == len(payloads):
+            decoded.positions = list(range(len(rows)))
+        else:
+            rows = self._read_the_rest(decoded, usual, payloads, own, envelopes)
+        decoded.readings = self._frame(rows)
+        decoded.warnings = self._warnings(decoded, payloads, own, envelopes)
+        return decoded
+
+    def _read_usual(
+        self,
+        payloads: Sequence[bytes | None],
+        own: Collection[int],
+        envelopes: Sequence[Envelope] | None,
+    ) -> list[Row | None]:
+        """The row of each message that is simply one reading."""
+        if not self._mapped.reads_many:
+            return [None] * len(payloads)
+        rows, most = list[Row | None](), self._most_bytes
+        wanted = [payload if payload and len(payload) <= most else b"" for payload in payloads]
+        for position in own:
+            wanted[position] = b""
+        around = envelopes or [None] * len(payloads)
+        for start in range(0, len(wanted), _OPENED_AT_ONCE):
+            part = slice(start, start + _OPENED_AT_ONCE)
+            rows += self._mapped.read_many(self.payloads.open_many(wanted[part], around[part]))
+        return rows
+
+    def _read_the_rest(
+        self,
+        decoded: Decoded,
+        usual: list[Row | None],
+        payloads: Sequence[bytes | None],
+        own: Collection[int],
+        envelopes: Sequence[Envelope] | None,
+    ) -> list[Row]:
+        """All the rows, in order. It notes in `decoded` what became of each message."""
+        rows: list[Row] = []
         mapped, opened, has_lists = self._mapped, self.payloads.open, bool(self._mapping.each)
-        read_bytes = mapped.read_bytes if mapped.reads_bytes else None
         for position, payload in enumerate(payloads):
+            if row := usual[position]:
+                rows.append(row)
+                decoded.positions.append(position)
+                continue
             try:
                 if not payload or len(payload) > self._most_bytes:
                     raise self._wrong_size(payload)
@@ -104,10 +146,6 @@ class Decoder:
                         decoded.controls.append((position, message))
                         continue
                     found, fault = self._rows(self._own, _OWN_MAPPING, message)
-                elif read_bytes and (row := read_bytes(payload)):
-                    rows.append(row)
-                    decoded.positions.append(position)
-                    continue
                 else:
                     message = opened(payload, envelopes[position] if envelopes else None)
                     if has_lists or type(message) is not dict:
@@ -127,9 +165,7 @@ class Decoder:
                 decoded.filtered += 1
             rows += found
             decoded.positions += [position] * len(found)
-        decoded.readings = self._frame(rows)
-        decoded.warnings = self._warnings(decoded, payloads, own, envelopes)
-        return decoded
+        return rows
 
     def _warnings(
         self,

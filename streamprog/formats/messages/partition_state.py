@@ -3,6 +3,7 @@
 Beside them are the watches on the model, and for a while the states of a large commit's stage.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,8 +44,8 @@ class Checkpoint(Schema):
         return self.model_dump_json(exclude=None if self.stage else {"stage"}).encode()
 
 
-def state_key(unit: str) -> bytes:
-    return f"{_UNIT}/{unit}".encode()
+def state_keys(units: Iterable[str]) -> Iterator[bytes]:
+    return map(f"{_UNIT}/".encode().__add__, map(str.encode, units))
 
 
 def staged_key(stage: str, unit: str) -> bytes:

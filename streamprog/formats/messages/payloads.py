@@ -2,13 +2,15 @@
 
 import codecs
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Protocol
+
+from pydantic_core import from_json
 
 from streamprog.errors import InputError
 from streamprog.formats.messages import paths
@@ -37,7 +39,8 @@ class Payloads:
         self._parts = {str(path[0]) for path in mapping.paths() if path} & {*paths.RECORD_PARTS}
         self._hook = _imported(mapping.decoder, folder) if mapping.decoder else None
         self._registry = registry_for(mapping, folder) if mapping.schema_registry else None
-        self._needs_headers = bool(self._hook or self._registry or paths.HEADERS in self._parts)
+        needs_schemas = self._registry and (self._parts or mapping.encoding != "json")
+        self._needs_headers = bool(self._hook or needs_schemas or paths.HEADERS in self._parts)
         self._read: Read | None = None
         self._is_framed = False
         if mapping.encoding != "json":
@@ -78,6 +81,21 @@ class Payloads:
             return found
         parts = {part: self._part(part, envelope) for part in self._parts}
         return [one | parts if isinstance(one, dict) else one for one in as_list(found)]
+
+    def open_many(
+        self, payloads: Sequence[bytes], envelopes: Sequence[Envelope | None]
+    ) -> list[Any]:
+        """With None for one that is empty or unreadable. Raises RegistryDown."""
+        if not (self._hook or self._read or self._parts):
+            with suppress(ValueError):
+                return list(map(from_json, payloads))
+        messages, open_one = [], self.open
+        for payload, envelope in zip(payloads, envelopes, strict=True):
+            try:
+                messages.append(open_one(payload, envelope) if payload else None)
+            except Unreadable:
+                messages.append(None)
+        return messages
 
     def _call(self, hook: Callable[..., Any], payload: bytes, envelope: Envelope | None) -> Any:
         key, headers = (envelope.key, dict(envelope.headers or ())) if envelope else (None, {})

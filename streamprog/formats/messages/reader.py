@@ -3,6 +3,8 @@
 import json
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from streamprog.formats.messages.row_schema import (
     adapter,
     explained,
     row_parts,
+    valid_rows,
 )
 from streamprog.formats.messages.selection import Scopes, Where, found_in
 from streamprog.formats.messages.unreadable import Unreadable
@@ -35,9 +38,7 @@ from streamprog.readings.frame import (
 from streamprog.readings.values import as_number
 
 _OWN_COLUMNS = (*RESERVED_COLUMNS, OFFSET, CONTROL, REPEATS_AFTER, FINDING)
-_ROOM_FOR_TOO_MANY_SIGNALS = MAX_SIGNALS * len('"":0,')
-_NOT_TEXT = (dict, list, type(None))
-_BACKSLASH = ord("\\")
+_NOT_TEXT = {dict, list, type(None)}
 
 
 class MessageReader:
@@ -81,25 +82,47 @@ class MessageReader:
         }
         self._validate = adapter(flat).validator.validate_python
         # Where pydantic can follow the paths itself, that is several times quicker.
-        self._direct = adapter(parts).validator if mapping.has_fixed_paths else None
+        direct = adapter(parts) if mapping.has_fixed_paths else None
+        self._direct = direct and direct.validator
         self._parents = {parent[0] for parent in self._leaves if parent}
         self._deep_parents = [parent for parent in self._leaves if len(parent) > 1]
-        self.reads_bytes = mapping.is_plain and not (where or keep_other_signals or mapping.missing)
+        self._valid_rows = valid_rows(direct) if direct and not (where or mapping.decoder) else None
+        self._changes_rows = bool(
+            mapping.timezone or mapping.missing or mapping.signal or mapping.waveforms
+        )
 
-    def read_bytes(self, payload: bytes) -> Row | None:
-        """The usual JSON, parsed and mapped in one compiled step. None leaves it to `read`."""
-        # Text that holds JSON has escapes in it, or is a list.
-        if len(payload) > _ROOM_FOR_TOO_MANY_SIGNALS or _BACKSLASH in payload or b'"[' in payload:
-            return None
-        try:
-            row: Row = self._direct.validate_json(payload)  # type: ignore[union-attr]
-        except ValidationError:
-            return None
-        if type(row["time"]) is not float or self._has_zone:
-            self._settle_clock(row)
-        if SIGNAL in row:
-            return self._widened(row)
-        return None if self._columns.keys().isdisjoint(row) else row
+    @property
+    def reads_many(self) -> bool:
+        return self._valid_rows is not None
+
+    def read_many(self, messages: list[Any]) -> list[Row | None]:
+        """What `read` gives, for less. None leaves a message to it, as for any fault."""
+        assert self._valid_rows
+        messages = [message if type(message) is dict else {} for message in messages]
+        held = (map(dict.get, messages, repeat(key)) for key in self._parents)
+        if self._deep_parents or not all(_NOT_TEXT.issuperset(map(type, one)) for one in held):
+            messages = [{} if self._may_lead_into_text(one) else one for one in messages]
+        rows = self._valid_rows(messages)
+        if not self._are_complete(messages, rows):
+            for place, row in enumerate(rows):
+                try:
+                    rows[place] = row and self._completed((messages[place],), row)
+                except Unreadable:
+                    rows[place] = None
+        return rows
+
+    def _are_complete(self, messages: list[Any], rows: list[Any]) -> bool:
+        """Whether `_completed` would give every row back as it is."""
+        if self._changes_rows or not all(rows):
+            return False
+        values: list[Any] = list(map(dict.get, messages, repeat(self._values_key)))
+        return (
+            set(map(type, map(itemgetter("time"), rows))) == {float}
+            and set(map(type, values)) == {dict}
+            and max(map(len, values)) <= MAX_SIGNALS
+            and (not self._keep_others or all(map(self._taken.issuperset, values)))
+            and not any(map(self._columns.keys().isdisjoint, rows))
+        )
 
     def gather(self, scope: dict[Any, Any]) -> Row:
         """What one object holds of the mapping's paths."""
@@ -121,6 +144,9 @@ class MessageReader:
             return None
         if found is not None or (row := self._validated_directly(scopes[0])) is None:
             row = self._validated(self.gather(scopes[0]) if found is None else found)
+        return self._completed(scopes, row)
+
+    def _completed(self, scopes: Scopes, row: Row) -> Row | None:
         if type(row["time"]) is not float or self._has_zone:
             self._settle_clock(row)
         if self._missing:
@@ -143,17 +169,21 @@ class MessageReader:
         return row
 
     def _validated_directly(self, message: dict[Any, Any]) -> Row | None:
-        """None if a path may lead into text, or if anything needs a closer look."""
-        for key in self._parents:
-            if key in message and type(message[key]) not in _NOT_TEXT:
-                return None
-        for parent in self._deep_parents:
-            if _holds_text(message, parent):
-                return None
+        """None if anything needs a closer look."""
+        if not self._direct or self._may_lead_into_text(message):
+            return None
         try:
-            return self._direct.validate_python(message) if self._direct else None
+            row: Row = self._direct.validate_python(message)
         except ValidationError:
             return None
+        return row
+
+    def _may_lead_into_text(self, message: dict[Any, Any]) -> bool:
+        """Text may hold JSON, into which pydantic would not follow a path."""
+        for key in self._parents:
+            if type(message.get(key)) not in _NOT_TEXT:
+                return True
+        return bool(self._deep_parents) and any(_holds_text(message, p) for p in self._deep_parents)
 
     def _validated(self, found: Row) -> Row:
         keys = self._keys

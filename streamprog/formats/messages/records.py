@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -37,16 +36,13 @@ def write_estimates(
     estimates: pl.DataFrame, fleet: str | None, labels: Sequence[str]
 ) -> list[bytes]:
     """One for each row. An infinite number becomes null."""
-    nested = [pl.struct(labels).alias("labels")] if labels else []
-    rows = estimates.select(
-        pl.lit(FORMAT).alias("format"),
-        pl.lit(fleet, pl.String).alias("fleet"),
-        *(pl.nth(i) for i, name in enumerate(estimates.columns) if name not in labels),
-        *nested,
-    )
-    text = io.BytesIO()
-    rows.write_ndjson(text)
-    return text.getvalue().split(b"\n")[:-1]
+    # By columns: a query would add two milliseconds to every partition's commit.
+    heads = [pl.Series("format", [FORMAT]), pl.Series("fleet", [fleet], pl.String)]
+    columns = [head.new_from_index(0, len(estimates)) for head in heads]
+    columns += [column for column in estimates if column.name not in labels]
+    if labels:
+        columns.append(pl.DataFrame([estimates[name] for name in labels]).to_struct("labels"))
+    return pl.DataFrame(columns).to_struct().struct.json_encode().cast(pl.Binary).to_list()
 
 
 def read_estimates(

@@ -1,9 +1,10 @@
 """The pydantic schema of a row, whose aliases are a mapping's paths."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Annotated, Any, NotRequired
 
 from pydantic import AliasChoices, AliasPath, Field, TypeAdapter, ValidationError
+from pydantic_core import SchemaValidator, core_schema
 from typing_extensions import TypedDict
 
 from streamprog.formats.messages import fields
@@ -59,6 +60,12 @@ def adapter(parts: Parts) -> TypeAdapter[Row]:
         is_required = name in ("unit", "time") or name.startswith(UNIT_PART)
         hints[name] = hint if is_required else NotRequired[hint]
     return TypeAdapter(TypedDict("Message", hints))  # type: ignore[operator]
+
+
+def valid_rows(row: TypeAdapter[Row]) -> Callable[[list[Any]], list[Row | None]]:
+    """Validates many messages in one call, and gives None for one that is not a valid row."""
+    lenient = core_schema.with_default_schema(row.core_schema, default=None, on_error="default")
+    return SchemaValidator(core_schema.list_schema(lenient)).validate_python
 
 
 def explained(error: ValidationError) -> Unreadable:

@@ -8,11 +8,13 @@ import json
 import struct
 import zlib
 from collections.abc import Sequence
-from functools import lru_cache
-from itertools import groupby
+from functools import cache, lru_cache
+from itertools import groupby, repeat
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic_core import to_json
 
 from streamprog.engine.state.alert_state import ALERT
 from streamprog.engine.state.layout import HEADER
@@ -25,7 +27,6 @@ STATE_FORMAT = 2
 _HEADER = struct.Struct("<H6sHIII")
 """Format, structure, and the bytes of the name, the floats, the rules' names and the extras."""
 _CHECKSUM = struct.Struct("<I")
-_ENCODER = json.JSONEncoder(separators=(",", ":"))
 _DAMAGED = "a unit's state is damaged. Restore it from a copy, or rebuild it from its history."
 
 
@@ -41,14 +42,14 @@ def encode_states(states: UnitStates) -> list[bytes]:
     structure, rules = bytes.fromhex(states.structure), _json(states.rules)
     alerts = states.alerts.reshape(len(states), len(states.rules) * ALERT.end)
     floats = np.hstack([states.rows, alerts], dtype="<f8")
-    size, text = floats.shape[1] * floats.itemsize, floats.tobytes()
-    header, checksum, records = _HEADER.pack, _CHECKSUM.pack, []
-    for at, unit, extra in zip(range(0, len(text), size), states.units, states.extras, strict=True):
-        name, rest = unit.encode(), _json(extra) if extra else b""
-        head = header(STATE_FORMAT, structure, len(name), size, len(rules), len(rest))
-        body = b"".join((head, name, text[at : at + size], rules, rest))
-        records.append(body + checksum(zlib.crc32(body)))
-    return records
+    size = floats.shape[1] * floats.itemsize
+    rows = np.ascontiguousarray(floats).view(f"V{size}").ravel().tolist()
+    names = list(map(str.encode, states.units))
+    extras = list(map(_json, states.extras)) if any(states.extras) else [b""] * len(states)
+    head = cache(lambda n, e: _HEADER.pack(STATE_FORMAT, structure, n, size, len(rules), e))
+    heads = map(head, map(len, names), map(len, extras))
+    bodies = list(map(b"".join, zip(heads, names, rows, repeat(rules), extras)))
+    return list(map(add, bodies, map(_CHECKSUM.pack, map(zlib.crc32, bodies))))
 
 
 def decode_states(records: Sequence[bytes]) -> UnitStates:
@@ -101,4 +102,4 @@ def _rules(names: bytes) -> tuple[str, ...]:
 
 
 def _json(value: Any) -> bytes:
-    return _ENCODER.encode(value).encode() if value else b""
+    return to_json(value) if value else b""
