@@ -1,14 +1,10 @@
 """What a reading costs a worker in Avro and in Protobuf, as a ratio to JSON."""
 
-import gc
 import json
-import os
+import math
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import fastavro
@@ -16,14 +12,24 @@ import numpy as np
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
 from benchmarks.common import show
-from benchmarks.kafka_rate import MODEL, SCALE, _rate, _worker
+from benchmarks.kafka_rate import (
+    EVERYTHING_ON,
+    MODEL,
+    QUICK_LIBRARY,
+    SCALE,
+    Deploy,
+    deployments,
+    rate,
+    worker_samples,
+)
 from streamprog.consumers.admin.publish import Outbound, publish
+from streamprog.consumers.worker.collector import spare_the_collector
 from tests.support import trains
-from tests.support.broker import running_broker
+from tests.support.broker import LIBRARIES
 from tests.support.schema_registry import running_registry
-from tests.support.workers import Deployment
 
 UNITS, STEPS, BOXES = 1000, int(300 * SCALE), 8
+ENCODINGS, TURNS = ("json", "avro", "protobuf"), 2
 _FIELDS = {"unit": "string", "time": "double"}
 _VALUES = {
     "type": "record",
@@ -41,36 +47,41 @@ message Values { optional double y = 1; }"""
 
 
 def main() -> None:
-    with ExitStack() as stack:
-        address = os.environ.get("STREAMPROG_TEST_BROKER")
-        address = address or stack.enter_context(running_broker()).address
-        url = stack.enter_context(running_registry())
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        show("CPU time of a worker for a reading", list(_costs(folder, address, url)))
+    with deployments() as deploy, running_registry() as url:
+        rows = [row for boxes in (1, BOXES) for row in _costs(deploy, url, boxes)]
+    show(f"CPU time of a worker for a reading, with {UNITS:,} active units", rows)
 
 
-def _costs(folder: Path, address: str, url: str) -> Iterator[dict[str, object]]:
-    for boxes, mapping in ((1, ""), (BOXES, trains.MAPPING_TOML)):
-        costs = {}
-        for encoding in ("json", "avro", "protobuf"):
-            settings = f'[message]\nencoding = "{encoding}"\nschema_registry = "{url}"\n{mapping}'
-            with Deployment(
-                folder, address, MODEL, settings, partitions=6, interval=1.0, client=""
-            ) as deployment:
-                write = _writer(encoding, url, deployment.topics.readings, boxes)
-                sent = (Outbound(key.encode(), write(m)) for key, m in _messages(boxes))
-                *_, count = publish(deployment.config, sent)
-                gc.freeze()  # As `streamprog run` does.
-                costs[encoding] = 1e6 / boxes / _rate(_worker(deployment, count))[1]
+def _costs(deploy: Deploy, url: str, boxes: int) -> Iterator[dict[str, object]]:
+    """The least of a few turns, since other work on the machine only ever adds time."""
+    feeds, mapping = {}, trains.MAPPING_TOML * (boxes > 1)
+    for encoding in ENCODINGS:
+        message = f'[message]\nencoding = "{encoding}"\nschema_registry = "{url}"\n{mapping}'
+        with deploy(MODEL, kafka=QUICK_LIBRARY) as source:
+            write = _writer(encoding, url, source.topics.readings, boxes)
+            sent = (Outbound(key.encode(), write(m)) for key, m in _messages(boxes))
+            *_, count = publish(source.config, sent)
+        feeds[encoding] = (
+            EVERYTHING_ON.format(flush_seconds=60.0) + message,
+            source.topics.readings,
+        )
+    spare_the_collector()  # As `streamprog run` does.
+    for library in LIBRARIES:
+        costs = dict.fromkeys(ENCODINGS, math.inf)
+        for encoding in TURNS * ENCODINGS:
+            settings, topic = feeds[encoding]
+            with deploy(MODEL, settings, kafka=f'library = "{library}"', topic=topic) as deployment:
+                cost = 1e6 / boxes / rate(worker_samples(deployment, count))[1]
                 assert len(deployment.estimates()) == UNITS
-            print(f"{boxes} a message, {encoding}: {costs[encoding]:.1f} us", file=sys.stderr)
-            yield {
-                "readings a message": boxes,
-                "encoding": encoding,
-                "microseconds": costs[encoding],
-                "ratio to JSON": costs[encoding] / costs["json"],
-                "target": "at most 1.5" * (encoding == "avro"),
-            }
+            print(f"{boxes} a message, {library}, {encoding}: {cost:.1f} us", file=sys.stderr)
+            costs[encoding] = min(costs[encoding], cost)
+        yield {
+            "readings a message": boxes,
+            "library": library,
+            "JSON, us": costs["json"],
+            **{f"{name} over JSON": costs[name] / costs["json"] for name in ENCODINGS[1:]},
+            "target for avro": "at most 1.5",
+        }
 
 
 def _messages(boxes: int) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -32,6 +33,17 @@ MODEL = UNIT_A_MODEL | {
     "threshold": 5000.0,
     "parameters": UNIT_A_MODEL["parameters"] | {"var_lambda": 0.04, "sigma2_eps": 0.04},
 }
+
+QUICK_LIBRARY = 'library = "confluent-kafka"'
+EVERYTHING_ON = """
+horizon = 100.0
+[archive]
+path = "archive"
+flush_seconds = {flush_seconds}
+[[alerts]]
+name = "soon"
+rul_below = 100.0
+"""
 
 Deploy = Callable[..., Deployment]
 Sample = tuple[float, float, int]
@@ -104,6 +116,8 @@ def _sample(done: int) -> Sample:
 
 
 def rate(samples: list[Sample]) -> tuple[float, float]:
+    if len(samples) < 2:
+        sys.exit("The messages ran out before they were timed: raise STREAMPROG_BENCHMARK_SCALE.")
     wall, cpu, done = np.subtract(samples[-1], samples[0])
     return done / wall, done / cpu
 
@@ -121,19 +135,21 @@ def bare_loop(deployment: Deployment, count: int) -> list[Sample]:
     return samples
 
 
-def worker_samples(deployment: Deployment, count: int) -> list[Sample]:
-    """From one commit to another, leaving out the first, which warms up."""
+def worker_samples(deployment: Deployment, count: int, known: int = 0) -> list[Sample]:
+    """From one commit to another, once the worker has warmed up and holds `known` units."""
     samples: list[Sample] = []
     offsets: dict[int, int] = {}
+    units: dict[int, int] = {}
 
     class Timed(RefitHooks):
         def before_commit(self, partition) -> None:
             offsets[partition.number] = partition.next_offset
+            units[partition.number] = len(partition.in_service)
             super().before_commit(partition)
 
         def committed(self, partition, estimates) -> None:
             super().committed(partition, estimates)
-            if done := sum(offsets.values()):
+            if (done := sum(offsets.values())) and sum(units.values()) >= known:
                 if samples and samples[-1][2] == done:
                     samples.pop()
                 samples.append(_sample(done))

@@ -1,13 +1,21 @@
-"""A worker's CPU when 100,000 units report in turn, against a bare consumer and Quix Streams."""
+"""A worker's CPU when 100,000 units report in turn, against a bare consumer and Quix Streams.
+
+It fails unless the Quix program wrote one estimate a reading, and ends at the worker's levels.
+"""
 
 import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
+import polars as pl
+
 from benchmarks.common import ROOT, show
 from benchmarks.kafka_rate import (
+    EVERYTHING_ON,
     MANY_UNITS,
     MODEL,
+    QUICK_LIBRARY,
     bare_loop,
     deployments,
     drifting,
@@ -15,37 +23,60 @@ from benchmarks.kafka_rate import (
     worker_samples,
 )
 from streamprog.consumers.worker.collector import spare_the_collector
+from tests.support.workers import Deployment
 
-ROUNDS = 3
+ROUNDS = 5
+COUNT = ROUNDS * MANY_UNITS
+SETTINGS = EVERYTHING_ON.format(flush_seconds=5.0)
+"""The archive is written sooner than by default, so that its cost falls in the time measured."""
 TARGETS = {"confluent-kafka": "0.55; 1.5", "kafka-python": "0.14"}
 QUIX_PYTHON = Path(os.environ.get("STREAMPROG_QUIX_PYTHON", ROOT / ".tools/quix/bin/python"))
 
 
 def main() -> None:
-    """The first round, in which every unit is new, is not counted."""
-    count = ROUNDS * MANY_UNITS
-    with deployments() as deploy, deploy(MODEL) as source:
+    """Only the worker has an alert rule and an archive.
+
+    Each is timed from when it knows every unit. The bare loop runs before and after each.
+    """
+    with deployments() as deploy, deploy(MODEL, kafka=QUICK_LIBRARY) as source:
         source.publish(drifting(MANY_UNITS, ROUNDS))
         spare_the_collector()  # As `streamprog run` does.
-        rates = {"bare kafka-python loop": rate(bare_loop(source, count))[1]}
+        rates, bare = {}, [_bare_rate(source)]
         for library in TARGETS:
-            print(f"Messages for a second of CPU, so far: {rates}", flush=True)
             settings = {"kafka": f'library = "{library}"', "topic": source.topics.readings}
-            with deploy(MODEL, **settings) as deployment:
-                samples = worker_samples(deployment, count)
-                rates[library] = rate([one for one in samples if one[2] >= MANY_UNITS])[1]
-        arguments = [source.config.kafka.bootstrap_servers, source.topics.readings, MANY_UNITS]
-        command = [QUIX_PYTHON, ROOT / "benchmarks/quix_program.py", *arguments, count]
-        printed = subprocess.check_output([*map(str, command), source.folder / "quix"])
-        rates["Quix Streams"] = float(printed.split()[-1])
-    rows = [
-        {
-            "program": name,
-            "us of CPU a message": 1e6 / own,
-            "of the bare loop's rate": own / rates["bare kafka-python loop"],
-            "of Quix Streams'": own / rates["Quix Streams"],
-            "targets": TARGETS.get(name, ""),
-        }
-        for name, own in rates.items()
-    ]
-    show(f"{MANY_UNITS:,} known units in turn, with one-second commits", rows)
+            with deploy(MODEL, SETTINGS, **settings) as deployment:
+                rates[library] = rate(worker_samples(deployment, COUNT, MANY_UNITS))[1]
+            bare.append(_bare_rate(source))
+        rates["Quix Streams"] = _quix_rate(source)
+        rates["bare kafka-python loop"] = float(np.median([*bare, _bare_rate(source)]))
+        rows = [
+            {
+                "program": name,
+                "us of CPU a message": 1e6 / own,
+                "of the bare loop's rate": own / rates["bare kafka-python loop"],
+                "of Quix Streams'": own / rates["Quix Streams"],
+                "targets": TARGETS.get(name, ""),
+            }
+            for name, own in rates.items()
+        ]
+        show(f"{MANY_UNITS:,} known units in turn, with one-second commits", rows)
+        theirs = _levels(source, f"{source.topics.readings}-quix-estimates")
+        ours = _levels(source, deployment.topics.estimates)
+    assert len(theirs) == len(theirs.unique(["unit", "time"])) == COUNT
+    last = [frame.filter(time=ROUNDS - 1).sort("unit")["level"] for frame in (ours, theirs)]
+    np.testing.assert_allclose(*last, rtol=1e-6)
+
+
+def _bare_rate(source: Deployment) -> float:
+    return rate(bare_loop(source, 2 * MANY_UNITS))[1]
+
+
+def _quix_rate(source: Deployment) -> float:
+    arguments = [source.config.kafka.bootstrap_servers[0], source.topics.readings, MANY_UNITS]
+    command = [QUIX_PYTHON, ROOT / "benchmarks/quix_program.py", *arguments, COUNT]
+    return float(subprocess.check_output([*map(str, command), source.folder / "quix"]).split()[-1])
+
+
+def _levels(source: Deployment, topic: str) -> pl.DataFrame:
+    text = b"\n".join(record.value for record in source.records(topic))
+    return pl.read_ndjson(text, schema={"unit": pl.String, "time": pl.Float64, "level": pl.Float64})

@@ -5,25 +5,26 @@ It fails unless every unit's last published estimate is that of a Fleet in memor
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from benchmarks.common import show
-from benchmarks.kafka_rate import SCALE, deployments
+from benchmarks.kafka_rate import EVERYTHING_ON, SCALE, deployments
 from benchmarks.refit import STALE, wearing_readings
-from streamprog import Fleet, Model
+from streamprog import Model
 from streamprog.consumers.broker.reader import Reader
-from streamprog.consumers.refit.job import RefitJob
 from streamprog.consumers.registry.registry import Registry
 from tests.support.workers import Deployment, WorkerProcess, wait_for
 
 UNITS, ROUNDS, PATIENCE = int(1_000_000 * SCALE), 3, 7200
-_RULE = '[[alerts]]\nname = "soon"\nrul_below = 100.0\n'
+PARTITIONS, SETTINGS = 12, EVERYTHING_ON.format(flush_seconds=60.0)
 _COLUMNS = {"unit": pl.String, "model": pl.String, "readings": pl.Int64, "rul_p05": pl.Float64}
 
 
@@ -37,13 +38,15 @@ def main() -> None:
         cpu = _cpu(worker) - before
         rows.append({"step": name, "seconds": time.perf_counter() - began, "worker's CPU, s": cpu})
         rows[-1] |= {"us a unit": 1e6 * cpu / UNITS, "MB": worker.resident_megabytes()}
+        rows[-1] |= {"peak MB": _peak_megabytes(worker)}
         print(rows[-1], flush=True)
 
     def take_round(number: int) -> None:
         deployment.publish(readings.slice(number * UNITS, UNITS))
         deployment.settle(PATIENCE)
 
-    with deployments() as deploy, deploy(STALE, _RULE, kafka=_library()) as deployment:
+    options = {"kafka": _library(), "partitions": PARTITIONS}
+    with deployments() as deploy, deploy(STALE, SETTINGS, **options) as deployment:
         worker = deployment.spawn().wait_until_ready()
         with step("a first reading of each unit"):
             take_round(0)
@@ -52,13 +55,17 @@ def main() -> None:
         worker.end(signal.SIGKILL)
         with step("starting and restoring, after a kill", 0.0):
             worker = deployment.spawn().wait_until_ready(PATIENCE)
+        print(f"Restoring took {worker.metric('restore_duration_seconds'):.0f} s.", flush=True)
         with step("a third reading"):
             take_round(2)
-        with step("a quick refit, and every estimate anew"):
+        with step("a scrape"):
+            assert worker.metric("units") == UNITS
+        with step("idle, during a quick refit"):
             model = _refitted(deployment)
+        with step("every estimate anew"):
             published = _published(deployment, model)
-    show(f"{UNITS:,} adaptive-drift units with one alert rule, in one worker", rows)
-    fleet = Fleet(model)
+    show(f"{UNITS:,} adaptive-drift units with an alert rule and an archive, in one worker", rows)
+    fleet = deployment.config.make_fleet(model)
     fleet.apply(readings)
     expected = fleet.estimates(details=True).select(_COLUMNS.keys()).sort("unit")
     assert published.drop("rul_p05").equals(expected.drop("rul_p05"))
@@ -76,14 +83,22 @@ def _cpu(worker: WorkerProcess) -> float:
     return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
 
 
+def _peak_megabytes(worker: WorkerProcess) -> float:
+    status = Path(f"/proc/{worker.process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
 def _refitted(deployment: Deployment) -> Model:
-    began = time.process_time()
-    with closing(RefitJob(deployment.config)) as job:
-        outcome, explanation = job.once("quick")
-    print(f"{explanation} The refit took {time.process_time() - began:.1f} s of CPU.", flush=True)
-    assert outcome == "promoted", outcome
+    command = [sys.executable, "-m", "streamprog", "refit", str(deployment.path), "--once"]
+    with subprocess.Popen(command) as job:
+        _, status, used = os.wait4(job.pid, 0)
+    seconds, megabytes = used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+    print(f"The refit took {seconds:.0f} s of CPU, and at most {megabytes:.0f} MB.", flush=True)
     with Registry(deployment.config) as registry:
-        return registry.promoted()
+        model = registry.promoted()
+    assert status == 0
+    assert model.version != STALE.version, "the refit was not promoted"
+    return model
 
 
 def _published(deployment: Deployment, model: Model) -> pl.DataFrame:

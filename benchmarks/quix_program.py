@@ -1,22 +1,24 @@
 """What a user would build instead: Quix Streams, exactly once, a Kalman filter for each unit.
 
-Usage: python quix_program.py ADDRESS TOPIC FIRST LAST FOLDER
+Usage: python quix_program.py ADDRESS TOPIC UNITS MESSAGES FOLDER
 
-Prints the messages done for each second of CPU, from message FIRST until LAST is committed. It
-needs an environment of its own, since Quix Streams asks for an older confluent-kafka than we do.
+Prints the messages done for each second of CPU, from when it knows all its units until the last
+message. It needs an environment of its own, since Quix Streams asks for an older confluent-kafka.
 """
 
 import sys
 import time
 
 from quixstreams import Application
+from quixstreams.models import TopicConfig
 
 THRESHOLD, DRIFT, DRIFT_VARIANCE, DIFFUSION, NOISE = 5000.0, 1.0, 0.04, 0.01, 0.04
 
 
-def estimate(message, state):
+def estimate(message, state, seen):
     now, reading = message["time"], message["values"]["y"]
     if (known := state.get("filter")) is None:
+        seen.add(message["unit"])
         level, drift, of_level, of_both, of_drift = reading, DRIFT, NOISE, 0.0, DRIFT_VARIANCE
     else:
         before, level, drift, of_level, of_both, of_drift = known
@@ -33,15 +35,15 @@ def estimate(message, state):
     return {"unit": message["unit"], "time": now, "level": level, "rul": rul}
 
 
-def rate(address, topic, first, last, folder):
-    done, began = 0, 0.0
+def rate(address, topic, units, messages, folder):
+    seen, marks, done = set(), [], 0
 
     def count(*_):
-        nonlocal done, began
+        nonlocal done
         done += 1
-        if done == first:
-            began = time.process_time()
-        if done == last:
+        if done == messages or (not marks and len(seen) == units):
+            marks.append((done, time.process_time()))
+        if done == messages:
             app.stop()
 
     app = Application(
@@ -54,10 +56,13 @@ def rate(address, topic, first, last, folder):
         on_message_processed=count,
         loglevel="WARNING",
     )
+    layout = TopicConfig(num_partitions=6, replication_factor=1)
+    estimates = app.topic(f"{topic}-quix-estimates", config=layout)
     readings = app.dataframe(app.topic(topic))
-    readings.apply(estimate, stateful=True).to_topic(app.topic(f"{topic}-quix-estimates"))
+    readings.apply(lambda *given: estimate(*given, seen), stateful=True).to_topic(estimates)
     app.run()
-    return (last - first) / (time.process_time() - began)
+    (first, began), (last, ended) = marks
+    return (last - first) / (ended - began)
 
 
 if __name__ == "__main__":
