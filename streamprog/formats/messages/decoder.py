@@ -116,7 +116,7 @@ class Decoder:
         wanted = [payload if payload and len(payload) <= most else b"" for payload in payloads]
         for position in own:
             wanted[position] = b""
-        around = envelopes or [None] * len(payloads)
+        around: Sequence[Envelope | None] = envelopes or [None] * len(payloads)
         for start in range(0, len(wanted), _OPENED_AT_ONCE):
             part = slice(start, start + _OPENED_AT_ONCE)
             rows += self._mapped.read_many(self.payloads.open_many(wanted[part], around[part]))

@@ -147,6 +147,35 @@ def test_other_signals_are_kept_for_the_archive_within_bounds():
     assert decode(*inventive, keep_other_signals=True).readings.shape == (400, 258)
 
 
+@pytest.mark.parametrize("keep_other_signals", [False, True])
+@pytest.mark.parametrize("mapping", [{}, {"missing": [2.0]}, {"values": ""}, NESTED])
+def test_messages_that_are_read_together_give_what_each_would(mapping, keep_other_signals):
+    usual = {"unit": "a", "time": 1.0, "values": {"y": 2.0}, "y": 3.0}
+    usual |= {"asset": {"id": "b"}, "odometer": {"km": 4}, "axes": [{}, {"rms": 5.0}]}
+    changes = [
+        {},
+        {"time": "2025-03-01T08:30:00Z"},
+        {"values": {"y": 2.0, "z": 7.0}},
+        {"values": dict.fromkeys(["y", *map(str, range(300))], 1.0)},
+        {"values": '{"y": 6.0}', "axes": '[{}, {"rms": 6.0}]'},
+        {"values": {}},
+        {"values": None},
+        {"labels": '{"depot": "north"}'},
+        {"event": "failed", "values": None},
+        {"unit": None},
+    ]
+    options = {"labels": ("depot",), "keep_other_signals": keep_other_signals}
+    for change in changes:
+        messages = [usual, usual | change, usual]
+        together = decode(*messages, mapping=mapping, **options)
+        # A message that is a list is always read by itself.
+        lists = (json.dumps([one]).encode() for one in messages)
+        apart = decode(*lists, mapping=mapping, **options)
+        assert together.readings.equals(apart.readings), change
+        assert (together.positions, together.rejected) == (apart.positions, apart.rejected)
+        assert {0, 2} <= set(together.positions)
+
+
 def test_files_and_lists_give_the_place_of_each_rejection(tmp_path):
     path = tmp_path / "feed.jsonl"
     path.write_bytes(b"\xef\xbb\xbf" + GOOD + b"\r\n\r\nnonsense\r" + GOOD)
