@@ -8,7 +8,7 @@ import polars as pl
 
 from streamprog.arrays import Bools, Floats, Ints
 from streamprog.engine.alerts.alert_event import AlertEvent
-from streamprog.engine.alerts.alerting import Alerting
+from streamprog.engine.alerts.alerting import Alerting, Changes
 from streamprog.engine.fleet_options import FleetOptions
 from streamprog.engine.loop.admission import Admitted, admitted
 from streamprog.engine.loop.batch import Batch
@@ -60,7 +60,7 @@ class BatchUpdate:
         self, model: Model, loop: UpdateLoop, store: UnitStore, alerting: Alerting
     ) -> None:
         self._model, self._loop, self._store, self._alerting = model, loop, store, alerting
-        self._alerts: list[AlertEvent] = []
+        self._alerts: list[Changes] = []
         self._lives: list[Life] = []
         self._estimates: list[pl.DataFrame] = []
         self._quantiles: list[Floats] = []
@@ -101,7 +101,7 @@ class BatchUpdate:
         if estimating and not self._estimates:
             self._estimate(store.rows[:0], slots[:0], slots[:0], labels[:0], wanted)
         result = BatchResult(
-            self._alerts,
+            self._alerting.events(self._alerts, store, self._model),
             self._lives,
             pl.concat(self._estimates) if estimating else None,
             None,

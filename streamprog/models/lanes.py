@@ -7,7 +7,7 @@ NUMBA_DISABLE_JIT=1 they are NumPy arrays.
 import math
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,7 +18,7 @@ from numba.core.datamodel import models
 from numba.extending import intrinsic, lower_builtin, register_model, type_callable
 
 from streamprog.arrays import Floats
-from streamprog.compiled import hot_kernel
+from streamprog.compiled import hot_kernel, inlined
 
 Lanes = Any
 LANES = 8
@@ -93,8 +93,16 @@ def _all(number: float) -> Any:
     return _DOUBLES([number] * LANES)
 
 
-def _sum(ops: Any, x: Any) -> Any:
-    return reduce(ops.fadd, [ops.extract_element(x, place) for place in _PLACES])
+def _folded(ops: Any, x: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """In pairs, so that no step waits for more than two others."""
+    numbers = [ops.extract_element(x, place) for place in _PLACES]
+    while half := len(numbers) // 2:
+        numbers = list(map(join, numbers[:half], numbers[half:]))
+    return numbers[0]
+
+
+def _greater(ops: Any, x: Any, y: Any) -> Any:
+    return ops.select(ops.fcmp_ordered(">", y, x), y, x)
 
 
 def _any_positive(ops: Any, x: Any) -> Any:
@@ -108,21 +116,28 @@ def _two_to_the(ops: Any, x: Any) -> Any:
     return ops.bitcast(ops.shl(bits, _INTEGERS([52] * LANES)), _DOUBLES)
 
 
+def _exponent(ops: Any, x: Any) -> Any:
+    bits = ops.lshr(ops.bitcast(x, _INTEGERS), _INTEGERS([52] * LANES))
+    placed = ops.or_(bits, ops.bitcast(_all(2.0**52), _INTEGERS))
+    return ops.fsub(ops.bitcast(placed, _DOUBLES), _all(2.0**52 + 1023.0))
+
+
 spread = _function(lambda x: np.full(LANES, x), 1, lambda _, x: x)
 """A number in every lane."""
 sqrt = _function(np.sqrt, 1, _llvm("sqrt"))
-log = _function(np.log, 1, _llvm("log"))
 absolute = _function(np.abs, 1, _llvm("fabs"))
-total = _function(np.sum, 1, _sum, _FLOAT)
+total = _function(np.sum, 1, lambda ops, x: _folded(ops, x, ops.fadd), _FLOAT)
+greatest = _function(np.max, 1, lambda ops, x: _folded(ops, x, partial(_greater, ops)), _FLOAT)
 any_positive = _function(lambda x: (x > 0.0).any(), 1, _any_positive, numba.boolean)
 if_positive = _function(
     lambda x, yes, no: np.where(x > 0.0, yes, no),
     3,
     lambda ops, x, yes, no: ops.select(ops.fcmp_ordered(">", x, _all(0.0)), yes, no),
 )
-maximum = _function(np.maximum, 2, lambda ops, x, y: ops.select(ops.fcmp_ordered(">", y, x), y, x))
+maximum = _function(np.maximum, 2, _greater)
 minimum = _function(np.minimum, 2, lambda ops, x, y: ops.select(ops.fcmp_ordered("<", y, x), y, x))
 _power_of_two = _function(np.exp2, 1, _two_to_the)
+_exponent_of_two = _function(lambda x: np.frexp(x)[1] - 1.0, 1, _exponent)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -157,6 +172,8 @@ _LOG_TWO, _LOG_TWO_REST = 0.6931471803691238, 1.9082149292705877e-10
 """The first has so few digits that its multiples are exact."""
 _ROUNDER = 1.5 * 2.0**52
 _EXPM1_SERIES = np.array([1.0 / math.factorial(power) for power in range(1, 13)])
+_ATANH_SERIES = 1.0 / np.arange(1.0, 20.0, 2.0)
+_NUMBERS = np.arange(float(LANES))
 _FARTHEST_SCORE = 10.0
 
 
@@ -171,6 +188,19 @@ def _tail_series() -> Any:
 
 
 _TAIL_SERIES = _tail_series()
+
+
+@inlined
+def aligned(size: int) -> Floats:
+    """An empty vector. Lanes that straddle two cache lines take twice as long to move."""
+    vector = np.empty(size + LANES)
+    return vector[LANES - np.int64(vector.ctypes.data) // 8 % LANES :]
+
+
+@hot_kernel
+def numbers() -> Lanes:
+    """0, 1, 2 and so on."""
+    return load(_NUMBERS, 0)
 
 
 @hot_kernel
@@ -188,6 +218,16 @@ def exp_less(x: Lanes, less: float) -> Lanes:
     doublings = (x * (1.0 / _LOG_TWO) + _ROUNDER) - _ROUNDER
     rest, scale = x - doublings * _LOG_TWO - doublings * _LOG_TWO_REST, _power_of_two(doublings)
     return scale * rest * _series(_EXPM1_SERIES, rest) + (scale - less)
+
+
+@hot_kernel
+def log(x: Lanes) -> Lanes:
+    """For x from 1e-300 to 1e300."""
+    doublings = _exponent_of_two(x * math.sqrt(2.0))
+    rest = x * _power_of_two(0.0 - doublings)
+    ratio = (rest - 1.0) / (rest + 1.0)
+    small = 2.0 * ratio * _series(_ATANH_SERIES, ratio * ratio) + doublings * _LOG_TWO_REST
+    return doublings * _LOG_TWO + small
 
 
 @hot_kernel

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -30,6 +30,26 @@ _SENTENCES = {
 }
 
 
+class Changes(NamedTuple):
+    """Alerts that have fired or resolved, one a row, with the snapshots at which they did."""
+
+    changes: Floats
+    """As `alert_state.advance` writes them."""
+    slots: Ints
+    rows: Floats
+    timestamps: Floats
+    labels: Any
+
+    @classmethod
+    def at(
+        cls, changes: Floats, slots: Ints, rows: Floats, labels: Any, entries: Floats | None = None
+    ) -> "Changes":
+        places = changes[:, 0].astype(np.int64)
+        own = rows[places]
+        timestamps = _timestamps(own, None if entries is None else entries[places])
+        return cls(changes.copy(), slots[places], own, timestamps, labels[places])
+
+
 class Alerting:
     """A fleet's rules. Their state for each unit is kept in the UnitStore."""
 
@@ -52,7 +72,7 @@ class Alerting:
         outcomes: Ints,
         labels: Any,
         entries: Floats | None = None,
-    ) -> list[AlertEvent]:
+    ) -> list[Changes]:
         """Check the rules at these snapshots, which are in the order of their `entries`."""
         snapshots = (store.alerts, slots, unit_estimates.rows, outcomes)
         due = np.empty((len(slots), len(self.rules)), np.int64)
@@ -63,7 +83,8 @@ class Alerting:
         count = alert_state.advance(
             *snapshots, unit_estimates.times, due, verdicts, self._for_readings, changes
         )
-        return self._events(changes[:count], store, slots, unit_estimates, labels, entries)
+        rows = unit_estimates.rows
+        return [Changes.at(changes[:count], slots, rows, labels, entries)] if count else []
 
     def check_now(
         self, store: UnitStore, slots: Ints, model: Model, outcome: int
@@ -72,7 +93,8 @@ class Alerting:
         if not self.rules:
             return []
         now, outcomes = UnitEstimates(model, store.rows[slots]), np.full(len(slots), outcome)
-        return self.check(store, slots, now, outcomes, store.labels[slots])
+        found = self.check(store, slots, now, outcomes, store.labels[slots])
+        return self.events(found, store, model)
 
     def reconcile(
         self, store: UnitStore, slots: Ints, unit_estimates: UnitEstimates, before: Floats
@@ -92,7 +114,8 @@ class Alerting:
         firing = is_firing[places, rules]
         states = np.where(firing[:, None], now[places, rules], before[places, rules])
         changes = np.column_stack([places, rules, firing, states[:, identity]])
-        return self._events(changes, store, slots, unit_estimates, store.labels[slots])
+        found = Changes.at(changes, slots, unit_estimates.rows, store.labels[slots])
+        return self.events([found] if len(changes) else [], store, unit_estimates.model)
 
     def firing(self, store: UnitStore) -> pl.DataFrame:
         slots, rules = np.nonzero(~np.isnan(store.alerts[: len(store), :, ALERT.since]))
@@ -158,58 +181,47 @@ class Alerting:
             verdicts[excess <= -(rule.margin if rule.limit else 0.0), place] = CLEAR
         return verdicts
 
-    def _events(
-        self,
-        changes: Floats,
-        store: UnitStore,
-        slots: Ints,
-        whole: UnitEstimates,
-        labels: Any,
-        entries: Floats | None = None,
-    ) -> list[AlertEvent]:
-        if not len(changes):
+    def events(self, found: Sequence[Changes], store: UnitStore, model: Model) -> list[AlertEvent]:
+        """Each call has a high fixed cost, so a batch's changes come together."""
+        if not found:
             return []
-        places = changes[:, 0].astype(np.int64)
-        model, rows = whole.model, whole.rows[places]
-        unit_estimates, units = UnitEstimates(model, rows), store.names.at(slots[places])
-        values, channels, retired = (
-            self.values(unit_estimates),
-            unit_estimates.channels(),
-            flagged(rows, at.RETIRED),
-        )
-        numbers = {
-            "timestamp": _timestamps(rows, None if entries is None else entries[places]),
-            "age": unit_estimates.ages,
-            **unit_estimates.levels(),
+        changes, slots, rows, timestamps, labels = map(np.concatenate, zip(*found, strict=True))
+        now, places = UnitEstimates(model, rows), changes[:, 1].astype(np.int64)
+        firings, lives, retired = changes[:, 2] != 0, changes[:, 4], flagged(rows, at.RETIRED)
+        values = self.values(now)[np.arange(len(rows)), places]
+        ended = ~firings & (retired | (lives != rows[:, HEADER.life]))
+        numbers = {"timestamp": timestamps, "age": now.ages, **now.levels()}
+        columns = {
+            "unit": store.names.at(slots),
+            "life": np.where(firings, rows[:, HEADER.life], lives).astype(np.int64).tolist(),
+            "time": now.times.tolist(),
+            "value": _known(np.where(ended, math.nan, values)),
+            "status": [STATUSES[status] for status in now.status.tolist()],
+            "channel": now.channels().to_list(),
+            "reading": _present(model.inputs, _known(rows[:, HEADER.end :][:, : len(model.inputs)])),
+            "labels": _present(store.label_names, labels.tolist()),
+            **{name: _known(column) for name, column in numbers.items()},
         }
         events = []
-        for index, (_, place, firing, since, life) in enumerate(changes.tolist()):
-            rule, row = self.rules[int(place)], rows[index]
-            value = float(values[index, int(place)])
-            ended = not firing and (retired[index] or life != row[HEADER.life])
-            ending = "the unit was retired" if retired[index] else "a new life has begun"
-            horizon = self._horizons[int(place)]
+        causes = zip(changes.tolist(), values.tolist(), ended, retired, strict=True)
+        for cause, own in zip(causes, zip(*columns.values(), strict=True), strict=True):
+            (_, place, firing, since, life), value, has_ended, is_retired = cause
+            rule = self.rules[int(place)]
+            if has_ended:
+                reason = "the unit was retired" if is_retired else "a new life has begun"
+            else:
+                reason = _reason(rule, bool(firing), value, self._horizons[int(place)])
             events.append(
                 AlertEvent(
-                    id=alert_id(units[index], int(life), rule.name, since),
+                    id=alert_id(own[0], int(life), rule.name, since),
                     state="firing" if firing else "resolved",
                     rule=rule.name,
                     severity=rule.severity,
-                    unit=units[index],
-                    life=int(row[HEADER.life] if firing else life),
-                    time=float(unit_estimates.times[index]),
-                    value=None if ended else _known(value),
                     limit=rule.limit,
-                    status=STATUSES[unit_estimates.status[index]],
-                    channel=channels[index],
-                    reading=_present(
-                        model.inputs, map(_known, row[HEADER.end :][: len(model.inputs)].tolist())
-                    ),
-                    reason=ending if ended else _reason(rule, bool(firing), value, horizon),
+                    reason=reason,
                     model=model.version,
                     fleet=self.fleet,
-                    labels=_present(store.label_names, labels[places[index]]),
-                    **{name: _known(column[index]) for name, column in numbers.items()},
+                    **dict(zip(columns, own, strict=True)),
                 )
             )
         return events
@@ -242,9 +254,13 @@ def _reason(rule: AlertRule, firing: bool, value: float, horizon: float) -> str:
     return f"{subject} is {number(value)}, {side} {number(rule.limit or 0.0)}"
 
 
-def _known(value: float) -> float | None:
-    return None if math.isnan(value) else float(value)
+def _known(values: Floats) -> Any:
+    """As lists, with None for NaN."""
+    return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
-def _present(names: Sequence[str], values: Any) -> dict[str, Any]:
-    return {name: value for name, value in zip(names, values, strict=False) if value is not None}
+def _present(names: Sequence[str], rows: list[list[Any]]) -> list[dict[str, Any]]:
+    return [
+        {name: value for name, value in zip(names, row, strict=False) if value is not None}
+        for row in rows
+    ]

@@ -23,8 +23,9 @@ from streamprog.readings.frame import SECONDS_IN
 
 _UNDERSTOOD = frozenset(
     """format family signals threshold threshold_sd direction parameters covariate start stage gate
-    onset attributes attribute_effects service origin time_unit running_when horizon widening
-    parameter_doubt background_hazard typical_life typical_level age_range fit""".split()  # noqa: SIM905
+    confirm_failure onset attributes attribute_effects service origin time_unit running_when horizon
+    widening parameter_doubt background_hazard typical_life typical_level age_range
+    fit""".split()  # noqa: SIM905
 )
 """A model with any other key may form its RUL in a way that the bounds do not know."""
 _TEST = fields("rule", "in_days", "horizon", "probability", "clear_horizon", "clear_probability")

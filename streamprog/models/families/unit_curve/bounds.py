@@ -9,8 +9,8 @@ from streamprog.compiled import copy, kernel, lean_kernel
 from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout, passage
 from streamprog.models.families.unit_curve.layout import PRIOR, STATE
-from streamprog.models.families.unit_curve.passage import BLOCK, GAP, GAP_VARIANCE, column_of
-from streamprog.models.families.unit_curve.posterior import COLUMN, SHALLOW
+from streamprog.models.families.unit_curve.passage import GAP, GAP_VARIANCE
+from streamprog.models.families.unit_curve.posterior import BLOCK, COLUMN, SHALLOW, column_of
 from streamprog.models.family import Family
 from streamprog.models.lanes import LANES, if_positive, maximum, minimum
 from streamprog.models.rul.bounds import WORK, Bounds

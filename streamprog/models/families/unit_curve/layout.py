@@ -79,15 +79,19 @@ def first_exponent(prior: Floats, age: float) -> float:
 
 
 @hot_kernel
+def ratios_start(prior: Floats) -> int:
+    return int(PRIOR.noise + prior[PRIOR.channels] + 1)
+
+
+@hot_kernel
 def exponent_ratio(prior: Floats, node: int) -> float:
     """A node's exponent as a multiple of the first's."""
-    return float(prior[PRIOR.noise + int(prior[PRIOR.channels]) + 1 + node])
+    return float(prior[ratios_start(prior) + node])
 
 
 @hot_kernel
 def mode_start(prior: Floats, number: int) -> int:
-    first = PRIOR.noise + prior[PRIOR.channels] + 1 + prior[PRIOR.nodes]
-    return int(first + number * prior[PRIOR.mode_size])
+    return ratios_start(prior) + int(prior[PRIOR.nodes] + number * prior[PRIOR.mode_size])
 
 
 @hot_kernel

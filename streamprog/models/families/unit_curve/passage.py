@@ -2,30 +2,29 @@
 
 import math
 
-import numpy as np
-
 from streamprog.arrays import Floats
 from streamprog.compiled import hot_kernel, inner_kernel, kernel
 from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout
 from streamprog.models.families.unit_curve.layout import MODE, PRIOR, ROW, STATE, VECTOR
+from streamprog.models.families.unit_curve.population import MAX_EXPONENT
 from streamprog.models.families.unit_curve.posterior import (
+    BLOCK,
     COLUMN,
     EXHAUSTIVE,
     SHALLOW,
+    column_of,
     components_of,
-    curves_of,
 )
-from streamprog.models.families.unit_curve.state import curve_of
+from streamprog.models.families.unit_curve.state import curves_of
 from streamprog.models.family import FAILED_BELOW
 from streamprog.models.lanes import LANES, Lanes
 from streamprog.models.rul import tabulation
 from streamprog.models.rul.table import FAST
 from streamprog.models.rul.tabulation import FROM_CDF
 
-SURVIVES, RATIO, GAP, GAP_VARIANCE = COLUMN.mode, COLUMN.node, COLUMN.level, COLUMN.level_variance
-"""`survivors` reuses these columns of a component. `RATIO` is its node's `exponent_ratio`."""
-BLOCK: int = COLUMN.end * LANES
+SURVIVES, GAP, GAP_VARIANCE = COLUMN.mode, COLUMN.level, COLUMN.level_variance
+"""`survivors` reuses these columns of a component."""
 UNLIKELY_SURVIVOR = 0.3
 _SCREENING_SPREADS = 4.0
 
@@ -64,7 +63,7 @@ def _may_have_failed(state: Floats, prior: Floats) -> bool:
     mean = state[layout.at_node(prior, ROW.mean, node)]
     of_start = 1.0 - state[STATE.filtered_constant]
     exponent = layout.first_exponent(prior, state[STATE.age])
-    curve = curve_of(exponent * layout.exponent_ratio(prior, node))
+    curve = math.expm1(min(exponent * layout.exponent_ratio(prior, node), MAX_EXPONENT))
     curve -= state[layout.at_node(prior, ROW.filtered, node)] + of_start * mean
     leverage = curve / squares if squares > 0.0 else 0.0
     for number in range(int(prior[PRIOR.modes])):
@@ -82,43 +81,31 @@ def _may_have_failed(state: Floats, prior: Floats) -> bool:
 
 @kernel
 def survivors(state: Floats, prior: Floats, depth: float) -> tuple[Floats, float]:
-    """The components, with levels turned into gaps to the threshold, and P(not yet failed).
-
-    They come in blocks, with lanes for each column. Spare lanes have no share.
-    """
-    rows = components_of(state, prior, depth)[0]
-    blocks = np.zeros((len(rows) + LANES - 1) // LANES * BLOCK)
-    return blocks, _fill_blocks(rows, prior, blocks)
+    """The blocks, with levels turned into gaps to the threshold, and P(not yet failed)."""
+    blocks = components_of(state, prior, depth)[0]
+    return blocks, _find_gaps(blocks)
 
 
 @inner_kernel
-def _fill_blocks(rows: Floats, prior: Floats, blocks: Floats) -> float:
-    for number in range(len(rows)):
-        row, own = rows[number], blocks[number // LANES * BLOCK + number % LANES :]
-        mode = prior[layout.mode_start(prior, int(row[COLUMN.mode])) :]
-        row[RATIO] = layout.exponent_ratio(prior, int(row[COLUMN.node]))
-        row[GAP] = mode[MODE.threshold] - row[COLUMN.level]
-        row[GAP_VARIANCE] += mode[MODE.threshold_variance]
-        for column in range(COLUMN.end):
-            own[column * LANES] = row[column]
+def _find_gaps(blocks: Floats) -> float:
     survives = lanes.spread(0.0)
     for at in range(0, len(blocks), BLOCK):
         block = blocks[at:]
-        alive = lanes.p_positive(column_of(block, GAP), column_of(block, GAP_VARIANCE))
+        gap = column_of(block, COLUMN.threshold) - column_of(block, COLUMN.level)
+        variance = column_of(block, COLUMN.threshold_variance)
+        variance = variance + column_of(block, COLUMN.level_variance)
+        alive = lanes.p_positive(gap, variance)
+        lanes.store(block, GAP * LANES, gap)
+        lanes.store(block, GAP_VARIANCE * LANES, variance)
         lanes.store(block, SURVIVES * LANES, alive)
         survives = survives + column_of(block, COLUMN.share) * alive
     return float(lanes.total(survives))
 
 
 @hot_kernel
-def column_of(block: Floats, column: int) -> Lanes:
-    return lanes.load(block, column * LANES)
-
-
-@hot_kernel
 def gaps_at(block: Floats, exponent: float) -> tuple[Lanes, Lanes, Lanes]:
     """At a later age: how far the curves have risen, the gaps, and their variances bar wander."""
-    rise = curves_of(exponent * column_of(block, RATIO)) - column_of(block, COLUMN.curve)
+    rise = curves_of(exponent * column_of(block, COLUMN.ratio)) - column_of(block, COLUMN.curve)
     growth = 2.0 * column_of(block, COLUMN.covariance)
     growth = growth + rise * column_of(block, COLUMN.amplitude_variance)
     gap = column_of(block, GAP) - rise * column_of(block, COLUMN.amplitude)
@@ -149,6 +136,6 @@ def typical_rul(state: Floats, prior: Floats, blocks: Floats) -> float:
     row = blocks[best::LANES]
     gap = max(row[GAP], 0.5 * math.sqrt(row[GAP_VARIANCE]))
     amplitude = max(row[COLUMN.amplitude], math.sqrt(row[COLUMN.amplitude_variance]), 1e-6 * gap)
-    exponent = math.log1p(row[COLUMN.curve] + gap / amplitude) / row[RATIO]
+    exponent = math.log1p(row[COLUMN.curve] + gap / amplitude) / row[COLUMN.ratio]
     age = (exponent / layout.first_exponent(prior, 1.0)) ** (1.0 / prior[PRIOR.shape])
     return float(max(age - state[STATE.age], 1e-6 * age))

@@ -7,121 +7,143 @@ from typing import NamedTuple
 import numpy as np
 
 from streamprog.arrays import Floats, Ints, fields
-from streamprog.compiled import hot_kernel, inner_kernel, kernel
+from streamprog.compiled import hot_kernel, inlined, inner_kernel, kernel
 from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout, regression
 from streamprog.models.families.unit_curve.layout import MODE, PRIOR, ROW, STATE
-from streamprog.models.families.unit_curve.population import MAX_EXPONENT, Population
+from streamprog.models.families.unit_curve.population import Population
 from streamprog.models.families.unit_curve.regression import Index
-from streamprog.models.lanes import LANES, Lanes
+from streamprog.models.families.unit_curve.state import curves_of
+from streamprog.models.lanes import LANES, Lanes, if_positive
 
-COLUMN = fields("mode", "node", "share", "curve", *Index._fields)
-"""The columns of a component's row."""
+COLUMN = fields(
+    "mode", "node", "share", "ratio", "curve", "threshold", "threshold_variance", *Index._fields
+)
+"""What is known of a component. `ratio` is its node's `exponent_ratio`."""
+BLOCK: int = COLUMN.end * LANES
+"""Components come in blocks, with lanes for each column."""
 
 SHALLOW = 9.0
 """How far below the heaviest component's log weight a quick search stops."""
 EXHAUSTIVE = math.inf
 _CHUNK_COMPONENTS = 60_000
+_LEAST_LOG_SHARE, _GREATEST = -700.0, 1e308
 
 
-@kernel
-def components_of(state: Floats, prior: Floats, depth: float) -> tuple[Floats, float]:
-    """The components, one a row, and the log likelihood."""
-    rows = np.empty((int(prior[PRIOR.modes] * prior[PRIOR.nodes]), COLUMN.end))
-    blocks = np.empty((int(prior[PRIOR.nodes]) // LANES + 1, COLUMN.end * LANES))
-    count, top = _search(state, prior, depth, regression.new_work(), blocks, rows)
-    return rows[: _weigh(rows[:count], top - depth, top, blocks[0])], top + math.log(blocks[0, 0])
+@inlined
+def components_of(state: Floats, prior: Floats, depth: float) -> tuple[Floats, int, float]:
+    """The blocks, the count of components, and the log likelihood. Spare lanes are zero."""
+    size = (int(prior[PRIOR.modes]) * (int(prior[PRIOR.nodes]) // LANES + 1) + 2) * BLOCK
+    found, blocks = lanes.aligned(size), lanes.aligned(size)
+    visited, top = _search(state, prior, depth, regression.new_work(), found)
+    count = _keep(found, visited, top - depth, blocks)
+    kept = blocks[: (count + LANES - 1) // LANES * BLOCK]
+    return kept, count, top + math.log(_weigh(kept, count, top))
 
 
 @hot_kernel
-def curves_of(exponents: Lanes) -> Lanes:
-    return lanes.exp_less(lanes.minimum(exponents, MAX_EXPONENT), 1.0)
-
-
-@inner_kernel
-def _weigh(rows: Floats, floor: float, top: float, total: Floats) -> int:
-    """Keep the rows from `floor` up, with shares for log weights, and write the weights' total."""
-    kept, total[0] = 0, 0.0
-    for row in range(len(rows)):
-        if rows[row, COLUMN.share] >= floor:
-            rows[row, COLUMN.share] = math.exp(rows[row, COLUMN.share] - top)
-            total[0] += rows[row, COLUMN.share]
-            for column in range(COLUMN.end if kept < row else 0):
-                rows[kept, column] = rows[row, column]
-            kept += 1
-    for row in range(kept):
-        rows[row, COLUMN.share] /= total[0]
-    return kept
+def column_of(block: Floats, column: int) -> Lanes:
+    return lanes.load(block, column * LANES)
 
 
 @inner_kernel
 def _search(
-    state: Floats, prior: Floats, depth: float, work: Floats, blocks: Floats, rows: Floats
+    state: Floats, prior: Floats, depth: float, work: Floats, found: Floats
 ) -> tuple[int, float]:
-    """Visit each mode's nodes outwards from a likely one, until weights are tiny and falling."""
-    count, top, exponent = 0, -math.inf, layout.first_exponent(prior, state[STATE.age])
-    for block in range(len(blocks)):
-        blocks[block, COLUMN.mode] = -1.0
+    """Visit each mode's blocks outwards from a likely node, until weights are tiny and falling.
+
+    Returns where the visited blocks end, and the greatest log weight. They start at the second.
+    """
+    end, top, exponent = BLOCK, -math.inf, layout.first_exponent(prior, state[STATE.age])
+    shares, own = COLUMN.share * LANES, int(state[STATE.best_node])
     for number in range(int(prior[PRIOR.modes])):
-        unit = (state, prior, number, exponent, work, blocks)
-        start = int(prior[layout.mode_start(prior, number) + MODE.central_node])
-        own = int(state[STATE.best_node])
-        at_own = _weight_of(own, top - depth, unit)
-        first = _weight_of(start, max(top, at_own) - depth, unit)
-        start = own if at_own > first else start
+        unit = (state, prior, number, exponent, depth, work)
+        start = central = int(prior[layout.mode_start(prior, number) + MODE.central_node])
+        at_central = at_own = end
+        top, end = _fill_block(unit, central // LANES, top, found[end:]), end + BLOCK
+        if own // LANES != central // LANES:
+            top, at_own, end = _fill_block(unit, own // LANES, top, found[end:]), end, end + BLOCK
+        if found[at_own + shares + own % LANES] > found[at_central + shares + central % LANES]:
+            start = own
         for step in (1, -1):
-            node, last = (start, -math.inf) if step == 1 else (start - 1, first)
-            while 0 <= node < prior[PRIOR.nodes]:
-                weight = _weight_of(node, top - depth, unit)
-                first = weight if node == start else first
-                if weight >= top - depth:
-                    top, row, found = max(top, weight), rows[count], blocks[node // LANES]
-                    row[COLUMN.mode], row[COLUMN.node] = number, node
-                    for column in range(COLUMN.share, COLUMN.end):
-                        row[column] = found[column * LANES + node % LANES]
-                    count += 1
-                elif weight < last:
+            block, edge = start // LANES, shares + (LANES - 1 if step == 1 else 0)
+            at = at_own if start == own else at_central
+            while 0 <= (block + step) * LANES < prior[PRIOR.nodes]:
+                outer, inner = found[at + edge], found[at + edge - step]
+                if outer < top - depth and outer < inner:
                     break
-                node, last = node + step, weight
-    return count, top
-
-
-@hot_kernel
-def _weight_of(
-    node: int, floor: float, unit: tuple[Floats, Floats, int, float, Floats, Floats]
-) -> float:
-    """A node's log weight. Its block is worked out when the search first comes to it."""
-    state, prior, number, exponent, work, blocks = unit
-    found = blocks[node // LANES]
-    if found[COLUMN.mode] != number:
-        found[COLUMN.mode] = number
-        mode = prior[layout.mode_start(prior, number) :]
-        _fill_block(state, prior, mode, node - node % LANES, exponent, floor, work, found)
-    return float(found[COLUMN.share * LANES + node % LANES])
+                block += step
+                if block == own // LANES or block == central // LANES:
+                    at = at_own if block == own // LANES else at_central
+                else:
+                    top, at, end = _fill_block(unit, block, top, found[end:]), end, end + BLOCK
+    return end, top
 
 
 @inner_kernel
 def _fill_block(
-    state: Floats,
-    prior: Floats,
-    mode: Floats,
-    first: int,
-    exponent: float,
-    floor: float,
-    work: Floats,
-    found: Floats,
-) -> None:
-    """Lanes for each column; only the log weights, if all are well under `floor`."""
+    unit: tuple[Floats, Floats, int, float, float, Floats], place: int, top: float, found: Floats
+) -> float:
+    """Only the log weights, if all are too light to keep. Returns the greatest one so far."""
+    state, prior, number, exponent, depth, work = unit
+    mode, first = prior[layout.mode_start(prior, number) :], place * LANES
     block = regression.block_at(state, prior, first, work)
     weights = regression.log_weight(state, prior, mode, block, work)
+    # NaN is never kept.
+    weights = if_positive(prior[PRIOR.nodes] - first - lanes.numbers(), weights, math.nan)
     lanes.store(found, COLUMN.share * LANES, weights)
-    if lanes.any_positive(weights - (floor - 1.0)):
-        ratios_at = PRIOR.noise + int(prior[PRIOR.channels]) + 1
-        curve = curves_of(exponent * regression.by_node(prior, ratios_at, prior, first, work))
-        lanes.store(found, COLUMN.curve * LANES, curve)
+    top = max(top, lanes.greatest(lanes.maximum(-math.inf, weights)))
+    if lanes.any_positive(weights - (top - depth - 1.0)):
+        ratios = regression.by_node(prior, layout.ratios_start(prior), prior, first, work)
+        curve = curves_of(exponent * ratios)
+        threshold = lanes.spread(mode[MODE.threshold]), lanes.spread(mode[MODE.threshold_variance])
         index = regression.index_now(state, prior, mode, block, curve, work)
+        values = (lanes.spread(number), block.nodes, weights, ratios, curve, *threshold)
+        for column in range(len(values)):
+            lanes.store(found, column * LANES, values[column])
         for column in range(len(index)):
             lanes.store(found, (COLUMN.level + column) * LANES, index[column])
+    return top
+
+
+@inner_kernel
+def _keep(found: Floats, end: int, floor: float, blocks: Floats) -> int:
+    """Pack the components whose log weights reach `floor`, and return how many they are."""
+    count, floor = 0, max(floor, -_GREATEST)
+    for at in range(BLOCK, end, BLOCK):
+        run = 0
+        for lane in range(LANES + 1):
+            if lane < LANES and found[at + COLUMN.share * LANES + lane] >= floor:
+                run += 1
+            elif run:
+                # The run tops up the last block, and what is over begins the next.
+                source, target = at + lane - run - count % LANES, count // LANES * BLOCK
+                taken = count % LANES - lanes.numbers()
+                for place in range(0, BLOCK, LANES):
+                    old, new = lanes.load(blocks, target + place), lanes.load(found, source + place)
+                    lanes.store(blocks, target + place, if_positive(taken, old, new))
+                    rest = lanes.load(found, source + place + LANES)
+                    lanes.store(blocks, target + place + BLOCK, rest)
+                count, run = count + run, 0
+    return count
+
+
+@inner_kernel
+def _weigh(blocks: Floats, count: int, top: float) -> float:
+    """Turn log weights into shares, and return the weights' total."""
+    sums = lanes.spread(0.0)
+    for at in range(0, len(blocks), BLOCK):
+        in_use = count - at // COLUMN.end - lanes.numbers()
+        for place in range(at, at + BLOCK if at + BLOCK == len(blocks) else at, LANES):
+            lanes.store(blocks, place, if_positive(in_use, lanes.load(blocks, place), 0.0))
+        logs = if_positive(in_use, column_of(blocks[at:], COLUMN.share) - top, _LEAST_LOG_SHARE)
+        weights = if_positive(logs - _LEAST_LOG_SHARE, lanes.exp_less(logs, 0.0), 0.0)
+        lanes.store(blocks, at + COLUMN.share * LANES, weights)
+        sums = sums + weights
+    total = lanes.total(sums)
+    for at in range(COLUMN.share * LANES, len(blocks), BLOCK):
+        lanes.store(blocks, at, lanes.load(blocks, at) * (1.0 / total))
+    return float(total)
 
 
 class Mixtures(NamedTuple):
@@ -171,11 +193,11 @@ def _fill_components(
     done = count = 0
     while done < len(states) and count < _CHUNK_COMPONENTS:
         prior = constants[layout.prior_start(states[done], constants) :]
-        rows, totals[done] = components_of(states[done], prior, depth)
-        for row in range(len(rows)):
-            units[count] = done
+        blocks, rows, totals[done] = components_of(states[done], prior, depth)
+        for row in range(rows):
+            units[count], at = done, row // LANES * BLOCK + row % LANES
             for column in range(COLUMN.end):
-                components[count, column] = rows[row, column]
+                components[count, column] = blocks[at + column * LANES]
             count += 1
         done += 1
     return done, count

@@ -29,11 +29,10 @@ from streamprog.models.families.unit_curve.parameters import MAX_CHANNELS
 from streamprog.models.lanes import LANES, Lanes, if_positive, maximum, spread
 from streamprog.models.rul.special import LOG_TWO_PI
 
-# The workspace is a matrix of lanes: a Cholesky factor, then whitened vectors, one a row.
+# The workspace is a matrix of lanes: a triangular factor, then vectors solved by it, one a row.
 _COLUMNS = 2 * MAX_CHANNELS
 _WORK = fields("residual", "unexplained", "spare", "vectors", after=_COLUMNS)
 _WORK_SIZE = (_WORK.vectors + _COLUMNS) * _COLUMNS * LANES
-_LANE_NUMBERS = np.arange(float(LANES))
 
 
 class Block(NamedTuple):
@@ -48,9 +47,7 @@ class Block(NamedTuple):
 
 @inlined
 def new_work() -> Floats:
-    work = np.empty(_WORK_SIZE + LANES)
-    # Lanes that straddle two cache lines take twice as long to move.
-    return work[LANES - np.int64(work.ctypes.data) // 8 % LANES :]
+    return lanes.aligned(_WORK_SIZE)
 
 
 @hot_kernel
@@ -85,7 +82,7 @@ def block_at(state: Floats, prior: Floats, first: int, work: Floats) -> Block:
     squares = _of_state(state, prior, ROW.squares, first, work)
     norm = lanes.sqrt(squares + weight * mean * mean)
     inverse, root = if_positive(norm, 1.0 / norm, 0.0), lanes.sqrt(weight)
-    nodes = lanes.minimum(lanes.load(_LANE_NUMBERS, 0) + first, prior[PRIOR.nodes] - 1.0)
+    nodes = lanes.minimum(lanes.numbers() + first, prior[PRIOR.nodes] - 1.0)
     overlap = if_positive(norm, weight * mean * inverse, root)
     return Block(first, nodes, norm, overlap, root * lanes.sqrt(squares) * inverse)
 
@@ -109,7 +106,7 @@ def log_weight(state: Floats, prior: Floats, mode: Floats, block: Block, work: F
     misfit = _write_residuals(state, prior, mode, block, work)
     _write_covariance(prior, mode, block, work)
     log_determinant = _factorise(work, size)
-    _whiten(work, size, _WORK.residual)
+    _solve(work, size, _WORK.residual)
     misfit = misfit + _dot(work, size, _WORK.residual, _WORK.residual)
     constant = channels * (state[STATE.readings] * LOG_TWO_PI + state[STATE.log_determinant])
     constant += (state[STATE.readings] - 2.0) * prior[PRIOR.log_noise]
@@ -164,41 +161,42 @@ def _write_covariance(prior: Floats, mode: Floats, block: Block, work: Floats) -
 
 @hot_kernel
 def _factorise(work: Floats, size: int) -> Lanes:
-    """Cholesky in place, with reciprocals on the diagonal. Returns the log determinant."""
+    """LDL' in place: L times D, with 1 / D on the diagonal. Returns the log determinant.
+
+    Cholesky's square roots would double the time that each column waits for the one before.
+    """
     log_determinant, product = spread(0.0), spread(1.0)
     for column in range(size):
         diagonal = _get(work, column, column)
         pivot = maximum(diagonal - _dot(work, column, column, column), 1e-15 * diagonal)
-        reciprocal = 1.0 / lanes.sqrt(pivot)
-        _set(work, column, column, reciprocal)
-        # By columns, the rows do not wait for each other.
+        _set(work, column, column, 1.0 / pivot)
         for row in range(column + 1, size):
-            rest = _get(work, row, column) - _dot(work, column, row, column)
-            _set(work, row, column, rest * reciprocal)
-        product = product * reciprocal
+            _set(work, row, column, _get(work, row, column) - _dot(work, column, row, column))
+        product = product * pivot
         if column == size - 1 or lanes.any_positive(maximum(1e-100 - product, product - 1e100)):
-            log_determinant, product = log_determinant - 2.0 * lanes.log(product), spread(1.0)
+            log_determinant, product = log_determinant + lanes.log(product), spread(1.0)
     return log_determinant
 
 
 @hot_kernel
-def _whiten(work: Floats, size: int, row: int) -> None:
-    for place in range(size):
-        rest = _get(work, row, place) - _dot(work, place, row, place)
-        _set(work, row, place, rest * _get(work, place, place))
+def _solve(work: Floats, size: int, row: int) -> None:
+    for place in range(1, size):
+        _set(work, row, place, _get(work, row, place) - _dot(work, place, row, place))
 
 
 @hot_kernel
 def _dot(work: Floats, size: int, first: int, second: int) -> Lanes:
+    """Of two solved rows, over D: the product of the vectors through the inverse covariance."""
     total = spread(0.0)
     for place in range(size):
-        total = total + _get(work, first, place) * _get(work, second, place)
+        scaled = _get(work, second, place) * _get(work, place, place)
+        total = total + _get(work, first, place) * scaled
     return total
 
 
 @inner_kernel
 def _project(mode: Floats, vector: int, block: Block, work: Floats, size: int, row: int) -> None:
-    """Whiten a quantity's covariance with the rotated readings, given that with the terms."""
+    """Solve for a quantity's covariance with the rotated readings, given that with the terms."""
     channels = size // 2
     for channel in range(channels):
         with_start = _entry(mode, size, vector, channel)
@@ -206,7 +204,7 @@ def _project(mode: Floats, vector: int, block: Block, work: Floats, size: int, r
         _set(work, row, channel, block.remainder * with_start)
         along = block.overlap * with_start + block.curve_norm * with_amplitude
         _set(work, row, channels + channel, along)
-    _whiten(work, size, row)
+    _solve(work, size, row)
 
 
 class Index(NamedTuple):
@@ -280,7 +278,7 @@ def write_moments(prior: Floats, mode: Floats, block: Block, work: Floats, out: 
         for rotated in (channel, channels + channel):
             for place in range(size):
                 _set(work, _WORK.vectors, place, spread(noise if place == rotated else 0.0))
-            _whiten(work, size, _WORK.vectors)
+            _solve(work, size, _WORK.vectors)
             error = _dot(work, size, _WORK.vectors, _WORK.residual)
             variance = noise - _dot(work, size, _WORK.vectors, _WORK.vectors)
             squares = squares + error * error + variance

@@ -7,28 +7,26 @@ import numpy as np
 
 from streamprog.arrays import Floats, Ints
 from streamprog.compiled import copy, hot_kernel, inner_kernel, kernel, lean_kernel
+from streamprog.models import lanes
 from streamprog.models.families.unit_curve import layout
 from streamprog.models.families.unit_curve.layout import PRIOR, ROW, STATE, at_channel, at_node
 from streamprog.models.families.unit_curve.population import MAX_EXPONENT, CurveGrid, Population
+from streamprog.models.lanes import LANES, Lanes
 from streamprog.readings.history import History
 
-_SMALL_EXPONENT = 1e-2
 _ANY_STEP = 1e8
 """A variance, over the noise's, that leaves the size of a service's step to the readings."""
 
 
 @hot_kernel
-def curve_of(exponent: float) -> float:
-    # exp is twice as fast as expm1, and loses no more than two digits from here up.
-    if exponent < _SMALL_EXPONENT:
-        return math.expm1(exponent)
-    return math.exp(min(exponent, MAX_EXPONENT)) - 1.0
+def curves_of(exponents: Lanes) -> Lanes:
+    return lanes.exp_less(lanes.minimum(exponents, MAX_EXPONENT), 1.0)
 
 
 @kernel
 def update(state: Floats, constants: Floats, age: float, values: Floats) -> float:
     prior = constants[layout.prior_start(state, constants) :]
-    return _update(state, prior, age, values, np.empty(int(prior[PRIOR.nodes])))
+    return _update(state, prior, age, values, np.empty(int(prior[PRIOR.nodes]) + LANES))
 
 
 @lean_kernel
@@ -60,9 +58,11 @@ def _update(state: Floats, prior: Floats, age: float, values: Floats, scratch: F
     # Running form: subtracting raw sums of squares loses every digit on long histories.
     to_mean, to_squares = constant * precision / weight, precision * state[STATE.weight] / weight
 
-    departures, exponent = scratch, layout.first_exponent(prior, age)
-    for node in range(len(departures)):
-        departures[node] = curve_of(exponent * layout.exponent_ratio(prior, node))
+    departures, exponent = scratch[:-LANES], layout.first_exponent(prior, age)
+    for node in range(0, len(departures), LANES):
+        # Lanes past the last node read the first mode, and land in the spare end of `scratch`.
+        ratios = lanes.load(prior, layout.ratios_start(prior) + node)
+        lanes.store(scratch, node, curves_of(exponent * ratios))
     filtered, means = state[at_node(prior, ROW.filtered, 0) :], state[at_node(prior, ROW.mean, 0) :]
     for node in range(len(departures)):
         innovation = departures[node] - filtered[node]
@@ -90,7 +90,7 @@ def _update(state: Floats, prior: Floats, age: float, values: Floats, scratch: F
     state[STATE.readings] += 1.0
     state[STATE.filtered_constant] += gain * constant
     state[STATE.log_determinant] += math.log1p(variance)
-    state[STATE.best_node] = _best_node(state, prior, scratch)
+    state[STATE.best_node] = _best_node(state, prior, departures)
     # The error is against the unit's own least-squares curve: the posterior would cost 30 times
     # as much. That curve has three unknowns.
     return error if state[STATE.readings] > 3.0 else math.nan
@@ -104,7 +104,9 @@ def _best_node(state: Floats, prior: Floats, explained: Floats) -> int:
     for channel in range(int(prior[PRIOR.channels])):
         products = state[at_node(prior, ROW.products + channel, 0) :]
         for node in range(len(explained)):
-            explained[node] += products[node] * (products[node] / squares[node])
+            explained[node] += products[node] * products[node]
+    for node in range(len(explained)):
+        explained[node] /= squares[node]
     best, most = len(explained) // 2, 0.0
     if state[STATE.readings] > 2.0:
         for node in range(len(explained)):
