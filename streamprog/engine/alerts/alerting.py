@@ -198,7 +198,9 @@ class Alerting:
             "value": _known(np.where(ended, math.nan, values)),
             "status": [STATUSES[status] for status in now.status.tolist()],
             "channel": now.channels().to_list(),
-            "reading": _present(model.inputs, _known(rows[:, HEADER.end :][:, : len(model.inputs)])),
+            "reading": _present(
+                model.inputs, _known(rows[:, HEADER.end :][:, : len(model.inputs)])
+            ),
             "labels": _present(store.label_names, labels.tolist()),
             **{name: _known(column) for name, column in numbers.items()},
         }

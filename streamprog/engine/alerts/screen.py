@@ -41,6 +41,8 @@ class Screen:
             elif limit := rule.limit:
                 points = (limit, rule.quantile, limit + rule.margin, rule.quantile)
                 tests.append([place, bool(rule.days_below), *points])
+        # A rule that is clear far ahead often settles those that look less far.
+        tests.sort(key=lambda test: -test[_TEST.clear_horizon])
         self._tests = np.array(tests, np.float64).reshape(-1, _TEST.end)
         self._in_days = any(rule.days_below for rule in rules)
         self._bounds: WeakKeyDictionary[Family, Bounds | None] = WeakKeyDictionary()

@@ -21,8 +21,12 @@ from streamprog.models.rul.table import ALREADY_WIDE
 WORK = fields(
     "centre", "width", "least", "most",
     "enclose", "widening", "doubt", "hazard", "early_median", "late_median", "widest",
+    "capped_until", "cap",
 )  # fmt: skip
-"""The family's own part follows. The medians are logs; they and `widest` are NaN until needed."""
+"""The family's own part follows. The medians are logs; they and `widest` are NaN until needed.
+
+Up to the horizon `capped_until`, the family's cdf is known to be at most `cap`.
+"""
 
 _HORIZON_SLACK, _CDF_SLACK = 0.01, 1e-3
 """Twice the error allowed in a fast table's quantiles, and ten times that in its cdf."""
@@ -52,6 +56,7 @@ def begin(
         work[WORK.widening], work[WORK.doubt] = 1.0, 0.0
     work[WORK.enclose] = steps[1]
     work[WORK.early_median] = work[WORK.late_median] = work[WORK.widest] = math.nan
+    work[WORK.capped_until] = 0.0
     return answer != 0.0
 
 
@@ -61,7 +66,12 @@ def is_under(work: Floats, constants: Floats, horizon: float, probability: float
     # A table has the background hazard right only at its knots, which may be e times apart.
     probability -= _CDF_SLACK + 3.0 * work[WORK.hazard] * horizon
     horizon = _before_widening(work, constants, horizon * (1.0 + _HORIZON_SLACK), True)
-    return _enclose(work, constants, horizon) and work[WORK.most] < probability
+    if 0.0 < horizon <= work[WORK.capped_until] and work[WORK.cap] < probability:
+        return True
+    if not _enclose(work, constants, horizon):
+        return False
+    work[WORK.capped_until], work[WORK.cap] = horizon, work[WORK.most]
+    return bool(work[WORK.most] < probability)
 
 
 @inner_kernel
