@@ -79,14 +79,16 @@ def unit_folds(
 def run_fold(
     train: pl.DataFrame, test: pl.DataFrame, settings: FoldSettings, *, last_rows: bool = False
 ) -> Fold:
-    """With `last_rows`, each unit's last row is sure to be among the predictions."""
+    """With `last_rows`, each unit's last reading is sure to be among the predictions."""
     trainer = Trainer(train, settings.progress)
     model, warnings = fit_model(trainer, settings.spec, quick=True)
     settings.progress("predicting")
     share = _MOST_PREDICTIONS // max(test["unit"].n_unique(), train["unit"].n_unique())
     rows = holdout.evenly_spaced(test, int(np.clip(share, _FEWEST_A_LIFE, _PREDICTIONS_A_LIFE)))
     if last_rows:
-        rows = rows | test["unit"].is_last_distinct().to_numpy()
+        scored = pl.Series(holdout.can_be_scored(test, model))
+        last = pl.struct("unit", scored=scored).is_last_distinct()
+        rows = rows | test.select(last).to_series().to_numpy()
     fleet = Fleet(model, settings.rules or [STANDARD_RULE], horizon=settings.horizon)
     predictions, applied = holdout.predict(fleet, test, rows)
     training = trainer.training(candidates(settings.spec)[0])

@@ -9,6 +9,7 @@ import polars as pl
 from streamprog.arrays import Bools
 from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.fleet import Fleet
+from streamprog.engine.model import Model
 from streamprog.engine.unit_estimates import with_dates
 from streamprog.fitting.calibration import PROBABILITIES, QUANTILE_COLUMNS
 from streamprog.fitting.failures import end_of
@@ -70,8 +71,21 @@ def evenly_spaced(readings: pl.DataFrame, most: int) -> Bools:
     return lives.select(chosen).to_series().to_numpy()
 
 
+def can_be_scored(readings: pl.DataFrame, model: Model) -> Bools:
+    """The rows that set their unit's age.
+
+    An event with no reading leaves the age at the last one, where its news would be hindsight.
+    """
+    if "event" not in readings.columns:
+        return np.ones(readings.height, np.bool_)
+    values = (pl.col(name).is_not_null() for name in model.columns if name in readings.columns)
+    sets_age = pl.col("event").is_in(OPENING_EVENTS).fill_null(True)
+    return readings.select(pl.any_horizontal(sets_age, *values)).to_series().to_numpy()
+
+
 def stream(fleet: Fleet, readings: pl.DataFrame, rows: Bools, **wanted: Any) -> BatchResult:
     """`Fleet.apply`, with an estimate after each of `rows`, and peers' readings side by side."""
+    rows = rows & can_be_scored(readings, fleet.model)
     if fleet.model.preprocessor.peers:
         readings = by_the_clock(readings.with_columns(**{_WANTED: pl.Series(rows)}))[0]
         rows = readings[_WANTED].to_numpy()

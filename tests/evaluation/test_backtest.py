@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 import streamprog
 from streamprog import InputError
 from tests.support.cli import run_cli
-from tests.support.fleets import until_failure, wiener_fleet
+from tests.support.fleets import events_after, until_failure, wiener_fleet
 
 PLAIN = {"family": "adaptive-drift", "time_scale": "linear", "widen": False}
 
@@ -144,3 +144,17 @@ def test_what_cannot_be_backtested_is_refused(options, message):
     fleet = wiener_fleet().with_columns(shift=pl.col("time") % 2)
     with pytest.raises(InputError, match=message):
         streamprog.backtest(fleet, signals="wear", **PLAIN, **options)
+
+
+@pytest.mark.parametrize("event", ["failed", "serviced"])
+def test_an_event_changes_no_prediction_made_before_it(event):
+    seen = wiener_fleet(4, 9, seed=1).with_columns(unit="new-" + pl.col("unit"))
+    told = pl.concat([seen, events_after(seen, event, 0.5)], how="diagonal")
+    options = {"threshold": 10, "forest": False, "service": {"step": -2.0}, **PLAIN}
+    truth = pl.DataFrame({"unit": seen["unit"].unique(), "rul": 0.5})
+    before, after = (
+        streamprog.backtest(wiener_fleet(12), test=test, truth=truth, **options).rows
+        for test in (seen, told)
+    )
+    assert before["time"].max() == 8
+    assert_frame_equal(after, before)

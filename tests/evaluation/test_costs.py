@@ -10,7 +10,7 @@ from streamprog.engine.fleet_options import Costs
 from streamprog.errors import InputError
 from streamprog.evaluation.costs import PricedLives
 from tests.support.cli import run_cli
-from tests.support.fleets import wiener_fleet
+from tests.support.fleets import events_after, wiener_fleet
 
 COSTS = {"planned": 1.0, "failure": 20.0}
 
@@ -48,6 +48,14 @@ def test_each_policy_costs_what_its_lives_add_up_to():
     rule["rul_below"] = rows["best alert limit"]["limit"]
     again = streamprog.backtest(wiener_fleet(30, 50), costs=COSTS, **options).costs
     assert again["cost_rate"][2] == pytest.approx(rows["best alert limit"]["cost_rate"], rel=0.01)
+
+
+def test_no_policy_is_credited_with_a_failure_that_only_its_event_told_of():
+    sudden = wiener_fleet(6, 3, seed=1).with_columns(unit="sudden-" + pl.col("unit"))
+    sudden = pl.concat([sudden, events_after(sudden, "failed", 0.5)], how="diagonal")
+    options = {"threshold": 10, "family": "normal-gamma", "widen": False, "forest": False}
+    costs = streamprog.backtest(wiener_fleet(12), test=sudden, costs=COSTS, **options).costs
+    assert costs.filter(policy="plan").select("failures", "cost_rate").row(0) == (6, 20 / 2.5)
 
 
 def test_the_command_prints_the_costs_and_keeps_to_the_life_limit(tmp_path):

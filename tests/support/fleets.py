@@ -19,6 +19,11 @@ def wiener_fleet(
     return pl.DataFrame({"unit": names, "time": np.tile(times, units), "wear": wear.ravel()})
 
 
+def events_after(fleet, event, delay):
+    """A row with that event and no reading, `delay` after each unit's last."""
+    return fleet.group_by("unit").agg(pl.max("time") + delay, event=pl.lit(event))
+
+
 def until_failure(fleet, threshold):
     """Each unit's readings up to the first that reaches `threshold`, a number or an expression."""
     reached = (pl.col("wear") >= threshold).cast(pl.Int32)
