@@ -87,7 +87,7 @@ class WarningWatch:
         for slot, (unit, life, age, risk, low, high) in zip(
             slots[wanted], chosen(running, _RUNNING, wanted).iter_rows(), strict=True
         ):
-            self._follow(unit, life, [age, age + low, min(age + high, 1e300)], risk, horizon)
+            self._follow(unit, life, [age, age + low, age + high], risk, horizon)
             case = self._open.get(unit)
             kept = case["intervals"] if case and "alert" not in case else []
             rows[slot, _KEPT_AT] = kept[-1][0] if kept else math.nan
@@ -97,7 +97,9 @@ class WarningWatch:
         return {unit: self._open.get(unit) for unit in changed}
 
     def restore(self, unit: str, case: dict[str, Any]) -> None:
-        self._open[unit] = case
+        """JSON has no infinity, so None stands for it."""
+        intervals = [[math.inf if n is None else n for n in one] for one in case["intervals"]]
+        self._open[unit] = case | {"intervals": intervals}
 
     def _case(self, unit: str, life: int) -> dict[str, Any]:
         self._changed[unit] = None

@@ -5,6 +5,7 @@ import pytest
 
 from streamprog import Fleet
 from streamprog.fitting.refit.watch_warnings import WarningWatch
+from streamprog.formats.messages.records import read_record, write_record
 from tests.support.unit_a import model
 
 RULES = [{"name": "soon", "rul_below": 3.5}, {"name": "failed", "on": "failure"}]
@@ -47,3 +48,17 @@ def test_warned_missed_and_false_are_told_apart_across_restarts():
         "expected_failures": 0,
     }
     assert watch.totals["expected_failures"] == pytest.approx((3.5 + 1.5 + 1.5 + 17.5) / 4, abs=0.1)
+
+
+@pytest.mark.parametrize(("low", "covered"), [(0.5, 1.0), (float("inf"), 0.0)])
+def test_an_interval_without_an_end_is_scored_after_it_was_stored(low, covered):
+    fleet = Fleet(model(), RULES, horizon=4.0)
+    alerts = fleet.apply(pl.DataFrame({"unit": "a", "time": [0.0, 8.0], "y": [0.0, 8.0]})).alerts
+    before, after = WarningWatch(fleet.rules), WarningWatch(fleet.rules)
+    before.take_alerts(alerts)
+    endless = fleet.estimates(details=True).with_columns(rul_p05=low, rul_p95=float("inf"))
+    before.update(endless, (), (), 4.0)
+    after.restore("a", read_record(write_record(state=before.take_changed()["a"]))["state"])
+    fleet.apply(pl.DataFrame({"unit": ["a"], "time": [9.0], "event": ["failed"]}))
+    after.update(fleet.estimates(details=True), (), (), 4.0)
+    assert (after.totals["failures"], after.totals["failures_covered"]) == (1, covered)
