@@ -82,14 +82,19 @@ class Cluster(Client):
             raise BrokerError(f'there is no topic "{topic}". A worker creates it when it starts')
         return found
 
+    def new_layouts(self, topics: Iterable[str]) -> dict[str, TopicInfo]:
+        """Of topics that all exist, though some may only just have been made."""
+        names = list(topics)
+        found, unknown = _patiently(names, lambda: self.layouts(names))
+        if unknown:
+            raise BrokerError(f'topic "{unknown[0]}" has not yet reached every broker')
+        return found
+
     def topic_settings(self, topics: Iterable[str]) -> dict[str, dict[str, str]]:
         names = list(topics)
-        # Some brokers learn of a new topic a moment after the others.
-        for _ in range(_TRIES_FOR_A_NEW_TOPIC):
-            found = self._ask(lambda admin: admin.topic_settings(names))
-            if not (hidden := [topic for topic in names if not found.get(topic)]):
-                return found
-            time.sleep(_SECONDS_BEFORE_RETRY)
+        found, hidden = _patiently(names, lambda: self._ask(lambda a: a.topic_settings(names)))
+        if not hidden:
+            return found
         needs = on_topics("DescribeConfigs", hidden[:1])
         raise refusal("read the topics' settings", NO_RIGHT_TO_TOPIC, "none were shown", needs)
 
@@ -134,3 +139,15 @@ class Cluster(Client):
                 if not deadline.left:
                     raise
             time.sleep(_SECONDS_BEFORE_RETRY)
+
+
+def _patiently(
+    topics: list[str], ask: Callable[[], dict[str, Result]]
+) -> tuple[dict[str, Result], list[str]]:
+    """The answer, and the topics that it lacks. Some brokers learn of a new one after others."""
+    for _ in range(_TRIES_FOR_A_NEW_TOPIC):
+        found = ask()
+        if not (lacking := [topic for topic in topics if not found.get(topic)]):
+            break
+        time.sleep(_SECONDS_BEFORE_RETRY)
+    return found, lacking

@@ -29,7 +29,7 @@ def ensure_readings_topic(cluster: Cluster) -> TopicInfo:
     topic, wanted = cluster.topics.readings, cluster.options.partitions
     if topic not in cluster.layouts([topic]):
         _create(cluster, {topic: (wanted or DEFAULT_PARTITIONS, {})})
-    return cluster.layout(topic)
+    return cluster.new_layouts([topic])[topic]
 
 
 def ensure_topics(cluster: Cluster) -> TopicInfo:
@@ -49,7 +49,7 @@ def ensure_topics(cluster: Cluster) -> TopicInfo:
         refuse_other_partition_count(cluster, state.partitions, layout.partitions)
     if missing := {topic: plan for topic, plan in wanted.items() if topic not in existing}:
         _create(cluster, missing)
-    layouts = cluster.layouts(wanted)
+    layouts = cluster.new_layouts(wanted)
     for topic, found in layouts.items():
         if found.partitions != wanted[topic][0]:
             raise InputError(
