@@ -47,7 +47,8 @@ class RulEstimator(base.Regressor):
         name, what_if = self._key(x, self.unit), self._what_if
         if what_if.model is not self.fleet.model:
             what_if = self._what_if = self.fleet.blank()
-        what_if.restore(self.fleet.export([name]))
+        group = self.fleet.with_peers([name])
+        what_if.restore(self.fleet.export(group))
         try:
             self._take(what_if, x)
             if name not in what_if:
@@ -56,7 +57,7 @@ class RulEstimator(base.Regressor):
             rul = what_if.model.new_unit_life() if unit.status == "waiting" else unit.rul()
             return min(float(rul.quantile(self.quantile)), self.cap)
         finally:
-            what_if.forget([name])
+            what_if.forget(group)
 
     def _take(self, fleet: Fleet, x: dict[Any, Any]) -> None:
         values = {"event_age": x["age"], **x} if x.get("event") and "age" in x else x

@@ -154,7 +154,7 @@ class BatchUpdate:
             return []
         rows = self._store.rows
         alone = slots[
-            np.isnan(rows[slots, layout.shared_at - 1]) & (rows[slots, HEADER.readings] > 0)
+            np.isnan(rows[slots, layout.peer_group_at]) & (rows[slots, HEADER.readings] > 0)
         ]
         if not len(alone):
             return []

@@ -145,28 +145,18 @@ class Fleet:
         """The `attribute_code` of each group that has some of these units."""
         if not self._preprocessor.peers:
             return set()
-        codes = self._store.rows[self._find(units), self.model.layout.shared_at - 1]
+        codes = self._store.rows[self._find(units), self.model.layout.peer_group_at]
         return set(np.unique(codes[~np.isnan(codes)]).tolist())
 
     def with_peers(self, units: Iterable[str]) -> list[str]:
         """These units and the rest of their groups, which must be rebuilt together."""
         units = list(units)
         if self._preprocessor.peers:
-            groups = self._store.rows[: len(self._store), self.model.layout.shared_at - 1]
+            groups = self._store.rows[: len(self._store), self.model.layout.peer_group_at]
             units += self._store.names.at(
                 np.flatnonzero(np.isin(groups, groups[self._find(units)]))
             )
         return list(dict.fromkeys(units))
-
-    def rows_of(self, unit: str, history: pl.DataFrame) -> pl.DataFrame:
-        """From the history of a unit and its peers, the unit's rows, fit to be replayed alone."""
-        if self._preprocessor.peers:
-            shared = (
-                Fleet(self.model, **self.options.model_dump()).apply(history, errors=True).shared
-            )
-            names = [SHARED + name for name in self.model.signals]
-            history = history.hstack(pl.DataFrame(shared, names, orient="row"))
-        return history.filter(pl.col("unit") == unit)
 
     def estimates(
         self,

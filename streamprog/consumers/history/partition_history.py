@@ -20,6 +20,7 @@ from streamprog.consumers.history.expiry import NO_EXPIRIES, without_expired
 from streamprog.consumers.history.placement import Placement
 from streamprog.engine.fleet import Fleet
 from streamprog.engine.model import Model
+from streamprog.engine.peer_history import rows_to_replay_alone
 from streamprog.errors import InputError
 from streamprog.formats.config.config import Config
 from streamprog.formats.stored.archive import Archive, refuse_gaps
@@ -58,7 +59,7 @@ def peer_groups(fleet: Fleet, model: Model) -> PeerGroups | None:
     if label != fleet.model.preprocessor.peers:
         return {}
     states = fleet.export()
-    groups = states.rows[:, fleet.model.layout.shared_at - 1].tolist()
+    groups = states.rows[:, fleet.model.layout.peer_group_at].tolist()
     return dict(zip(states.units, map(str, groups), strict=True))
 
 
@@ -131,7 +132,7 @@ class PartitionHistory:
         """As `read`, and fit to be replayed without the unit's peers."""
         label = fleet.model.preprocessor.peers
         units = self._with_peers(unit, label) if label else [unit]
-        return fleet.rows_of(unit, self.read(units, fleet.late_rows, up_to))
+        return rows_to_replay_alone(fleet, unit, self.read(units, fleet.late_rows, up_to))
 
     def _with_peers(self, unit: str, label: str) -> list[str]:
         """The archive has no index by label, so this reads the whole partition."""

@@ -10,6 +10,7 @@ import polars as pl
 from streamprog.consumers.pacing import paced
 from streamprog.engine.batch_update import BatchResult
 from streamprog.engine.fleet import Fleet
+from streamprog.engine.peer_history import rows_to_replay_alone
 from streamprog.readings.frame import OFFSET
 from streamprog.readings.order import by_the_clock, in_effect, late_events
 
@@ -63,7 +64,7 @@ class Playback:
 
     def history_of(self, unit: str) -> pl.DataFrame:
         """What has been played of a unit, with late events in their place."""
-        return self.fleet.rows_of(unit, self._history_with_peers(unit))
+        return rows_to_replay_alone(self.fleet, unit, self._history_with_peers(unit))
 
     def _history_with_peers(self, unit: str) -> pl.DataFrame:
         rows = self._played.filter(pl.col("unit").is_in(self.fleet.with_peers([unit])))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamprog.arrays import Floats, Ints
-from streamprog.engine.loop.peer_rounds import GROUP, MEMBER, Rounds, count_round, take_entries
+from streamprog.engine.loop.peer_rounds import count_round, take_entries
+from streamprog.engine.loop.peer_state import GROUP, MEMBER, WORK, Rounds
 from streamprog.engine.loop.update_loop import UpdateLoop
 from streamprog.engine.state.store import UnitStore
 from streamprog.signals.peers import PeerRules
@@ -18,7 +19,7 @@ class PeerGroups:
         self._numbers: dict[float, int] = {}
         self._groups = np.empty((0, GROUP.end), np.int64)
         self._members = np.full((len(store), MEMBER.end), -1, np.int64)
-        groups = self._numbered(store.rows[: len(store), loop.layout.shared_at - 1])
+        groups = self._numbered(store.rows[: len(store), loop.layout.peer_group_at])
         for slot, group in enumerate(groups.tolist()):
             if group >= 0:
                 self._members[slot, : MEMBER.source] = group, self._groups[group, GROUP.first]
@@ -41,7 +42,7 @@ class PeerGroups:
         touched = len(np.unique(np.r_[joining, before]))
         room = 2 * len(slots) + min(touched * self._largest, len(store))
         released, origins = np.empty((room, entries.shape[1])), np.zeros((room + 1, 2), np.int64)
-        work = np.empty((self._largest, 2 + plan["inputs"]))
+        work = np.empty((self._largest, WORK.values + plan["inputs"]))
         constants = self._loop.constants[plan["stage_constants_at"] :]
         state = (store.rows, store.changed, self._groups, self._members)
         rounds = Rounds(*state, self._rules, constants, released, origins, work)

@@ -1,47 +1,31 @@
-"""Comparing peers: a group's readings of one time wait for each other, and then go on together.
+"""Rounds of peers: a group's readings of one time wait for each other, and then go on together.
 
-They form a round. It closes when every unit of the recent rounds has reported, or when a reading
-of another time comes. Each reading then gets what the others shared: the median of their
-departures from their own usual offsets. All that is remembered lies in the units' rows.
+A round closes when every unit of the recent rounds has reported, or when a reading
+of another time comes. All that is remembered lies in the units' rows.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-from streamprog.arrays import Bools, Floats, Ints, fields
-from streamprog.compiled import call_step, copy, inlined, inner_kernel, kernel, lean_kernel
+from streamprog.arrays import Floats, Ints
+from streamprog.compiled import copy, inlined, inner_kernel, kernel, lean_kernel
 from streamprog.engine.loop.clock import count_present, merge_values
+from streamprog.engine.loop.peer_comparison import compare
+from streamprog.engine.loop.peer_state import (
+    GROUP,
+    MEMBER,
+    RULES,
+    WORK,
+    Rounds,
+    held_entry,
+    own_part,
+)
 from streamprog.engine.state import layout as at
 from streamprog.engine.state.layout import ENTRY, PEER, READING, Plan, time_of
 from streamprog.readings.frame import MAX_MAGNITUDE
-from streamprog.signals.peers import FEWEST_PEERS
 
-GROUP = fields("first", "reported", "awaited", "opener")
-"""`first` starts the list of a group's slots. `opener` is a slot that has the round's time."""
-MEMBER = fields("group", "next", "source")
-"""`source` is the row of the batch that brought the held reading, or -1 for an earlier batch."""
-RULES = fields("within", "within_seconds", "centre")
 ROUNDS_AWAITED = 3
 """A unit that has missed this many rounds is no longer waited for."""
-_ROUNDS_TO_SETTLE = 20.0
-
-
-class Rounds(NamedTuple):
-    """The kernels' arguments."""
-
-    rows: Floats
-    changed: Bools
-    groups: Ints
-    members: Ints
-    rules: Floats
-    constants: Floats
-    """The stage's."""
-    released: Floats
-    """The entries that go on."""
-    origins: Ints
-    """Their slots and sources. The last row counts them."""
-    work: Floats
-    """A row for each unit of the largest group: a place to sort, and its normalised inputs."""
 
 
 @kernel
@@ -108,19 +92,13 @@ def _is_awaited(own: Floats, plan: Plan) -> bool:
     return bool(own[PEER.status] == at.IN_NO_ROUND and own[PEER.missed] < ROUNDS_AWAITED)
 
 
-@inlined
-def _own(rounds: Rounds, slot: int, plan: Plan) -> Floats:
-    return rounds.rows[slot, plan.peer_at : plan.tracks_at]
-
-
-@inlined
-def _entry(rounds: Rounds, slot: int, plan: Plan) -> Floats:
-    return rounds.rows[slot, plan.peer_at + PEER.end + plan.signals : plan.tracks_at]
-
-
 @inner_kernel
 def _take_reading(rounds: Rounds, slot: int, source: int, entry: Floats, plan: Plan) -> None:
-    own, held, number = _own(rounds, slot, plan), _entry(rounds, slot, plan), _group(rounds, slot)
+    own, held, number = (
+        own_part(rounds, slot, plan),
+        held_entry(rounds, slot, plan),
+        _group(rounds, slot),
+    )
     group, reading = rounds.groups[number], entry[ENTRY.reading :]
     gap, is_held = (
         time_of(reading) - time_of(held[ENTRY.reading :]),
@@ -145,7 +123,7 @@ def _take_reading(rounds: Rounds, slot: int, source: int, entry: Floats, plan: P
         copy(entry, held)
         held[ENTRY.event], own[PEER.status] = 0.0, at.HELD_FOR_PEERS
         rounds.members[slot, MEMBER.source] = source
-        opener = _own(rounds, group[GROUP.opener], plan)
+        opener = own_part(rounds, group[GROUP.opener], plan)
         if not group[GROUP.reported] or _moment(own, plan) < _moment(opener, plan):
             group[GROUP.opener] = slot
         group[GROUP.reported] += 1
@@ -161,7 +139,7 @@ def _group(rounds: Rounds, slot: int) -> int:
 
 @inner_kernel
 def _is_apart(rounds: Rounds, group: Ints, reading: Floats, plan: Plan) -> bool:
-    other = _entry(rounds, group[GROUP.opener], plan)[ENTRY.reading :]
+    other = held_entry(rounds, group[GROUP.opener], plan)[ENTRY.reading :]
     seconds = abs(reading[READING.timestamp] - other[READING.timestamp])
     if math.isnan(seconds):
         return not abs(reading[READING.time] - other[READING.time]) <= rounds.rules[RULES.within]
@@ -171,9 +149,9 @@ def _is_apart(rounds: Rounds, group: Ints, reading: Floats, plan: Plan) -> bool:
 @inner_kernel
 def _take_event(rounds: Rounds, slot: int, source: int, entry: Floats, plan: Plan) -> None:
     """An event never waits. The unit's reading goes first, but still counts for its peers."""
-    own, number = _own(rounds, slot, plan), _group(rounds, slot)
+    own, number = own_part(rounds, slot, plan), _group(rounds, slot)
     if own[PEER.status] == at.HELD_FOR_PEERS:
-        _compare(rounds, number, slot, plan)
+        _release(rounds, number, slot, plan)
     event = _emit(rounds, slot, source, entry)
     for place in range(plan.inputs):
         event[ENTRY.reading + READING.values + place] = math.nan
@@ -187,15 +165,15 @@ def _take_event(rounds: Rounds, slot: int, source: int, entry: Floats, plan: Pla
     rounds.changed[slot] = True
     _count(rounds.rows, rounds.groups[number], rounds.members, plan)
     if entry[ENTRY.clock_restarts] == 1.0:
-        _entry(rounds, slot, plan)[ENTRY.reading + READING.time] = -math.inf
+        held_entry(rounds, slot, plan)[ENTRY.reading + READING.time] = -math.inf
 
 
 @inner_kernel
 def _move(rounds: Rounds, slot: int, number: int, plan: Plan) -> None:
-    own, members, old = _own(rounds, slot, plan), rounds.members, _group(rounds, slot)
+    own, members, old = own_part(rounds, slot, plan), rounds.members, _group(rounds, slot)
     if old >= 0:
         if own[PEER.status] == at.HELD_FOR_PEERS:
-            _compare(rounds, old, slot, plan)
+            _release(rounds, old, slot, plan)
         before = rounds.groups[old, GROUP.first]
         if before == slot:
             rounds.groups[old, GROUP.first] = members[slot, MEMBER.next]
@@ -216,13 +194,13 @@ def _move(rounds: Rounds, slot: int, number: int, plan: Plan) -> None:
 
 @inner_kernel
 def _close(rounds: Rounds, number: int, plan: Plan) -> None:
-    _compare(rounds, number, -1, plan)
+    _release(rounds, number, -1, plan)
     slot = rounds.groups[number, GROUP.first]
     while slot >= 0:
-        own = _own(rounds, slot, plan)
+        own = own_part(rounds, slot, plan)
         if own[PEER.status] != at.IN_NO_ROUND:
             own[PEER.usual_inputs] = count_present(
-                _entry(rounds, slot, plan)[ENTRY.reading :], plan.inputs
+                held_entry(rounds, slot, plan)[ENTRY.reading :], plan.inputs
             )
             own[PEER.status], own[PEER.missed] = at.IN_NO_ROUND, 0.0
             own[PEER.rounds] += 1.0
@@ -235,116 +213,14 @@ def _close(rounds: Rounds, number: int, plan: Plan) -> None:
 
 
 @inner_kernel
-def _compare(rounds: Rounds, number: int, only: int, plan: Plan) -> None:
-    """Release the round's readings and learn the offsets; or release `only` that slot's."""
-    count, work = _gather(rounds, number, plan), rounds.work
-    for signal in range(plan.signals):
-        known = _sort_departures(rounds, count, signal, True, plan)
-        # Until the offsets are known, the group's median stands for the fleet's usual level.
-        is_new = known <= FEWEST_PEERS
-        ranked = _sort_departures(rounds, count, signal, False, plan) if is_new else known
-        for place in range(count):
-            slot, value = int(work[place, 1]), work[place, 2 + signal]
-            own, entry = _own(rounds, slot, plan), _entry(rounds, slot, plan)
-            offset = rounds.rules[RULES.centre + signal] if is_new else own[PEER.end + signal]
-            shared = _median(work, ranked, math.nan if is_new else value - offset)
-            shared = shared if ranked > FEWEST_PEERS else 0.0
-            if only in (-1, slot):
-                entry[len(entry) - plan.signals + signal] = shared
-            work[place, 2 + signal] = value - shared
-        if only < 0 and ranked > FEWEST_PEERS:
-            # The narrower half, since faulty members may fill the other.
-            middle = _median(work, ranked, math.nan)
-            half = min(work[3 * ranked // 4, 0] - middle, middle - work[(ranked - 1) // 4, 0])
-            _learn_offsets(rounds, count, signal, 2.0 * half, plan)
-    for place in range(count):
-        slot = int(work[place, 1])
-        own = _own(rounds, slot, plan)
+def _release(rounds: Rounds, number: int, only: int, plan: Plan) -> None:
+    """Let the round's readings go on, or `only` that slot's."""
+    for place in range(compare(rounds, number, only, plan)):
+        slot = int(rounds.work[place, WORK.slot])
+        own = own_part(rounds, slot, plan)
         if own[PEER.status] == at.HELD_FOR_PEERS and only in (-1, slot):
             own[PEER.status] = at.RELEASED
-            _emit(rounds, slot, rounds.members[slot, MEMBER.source], _entry(rounds, slot, plan))
-
-
-@inner_kernel
-def _learn_offsets(rounds: Rounds, count: int, signal: int, scatter: float, plan: Plan) -> None:
-    """From the compared values in `work`. A defect moves a settled offset by `scatter` at most.
-
-    Only differences between offsets can be seen, so the settled ones keep their mean. Else they
-    would all drift together, and the whole group would seem to wear.
-    """
-    moved, settled = 0.0, 0
-    for again in (False, True):
-        for place in range(count):
-            own, value = (
-                _own(rounds, int(rounds.work[place, 1]), plan),
-                rounds.work[place, 2 + signal],
-            )
-            usual = own[PEER.end + signal]
-            if math.isnan(value):
-                continue
-            if own[PEER.rounds] >= _ROUNDS_TO_SETTLE and not math.isnan(usual):
-                change = min(max(value - usual, -scatter), scatter) / _ROUNDS_TO_SETTLE
-                if again:
-                    own[PEER.end + signal] += change - moved / settled
-                else:
-                    moved, settled = moved + change, settled + 1
-            elif again:
-                change = (value - usual) / (own[PEER.rounds] + 1.0)
-                own[PEER.end + signal] = value if math.isnan(usual) else usual + change
-
-
-@inner_kernel
-def _gather(rounds: Rounds, number: int, plan: Plan) -> int:
-    """Fill `work` with the slots that have reported, and their normalised inputs."""
-    count, slot = 0, rounds.groups[number, GROUP.first]
-    while slot >= 0:
-        if _own(rounds, slot, plan)[PEER.status] != at.IN_NO_ROUND:
-            reading, values = _entry(rounds, slot, plan)[ENTRY.reading :], rounds.work[count, 2:]
-            copy(reading[READING.values :], values)
-            if plan.normalise:
-                call_step(plan.normalise, values[:0], rounds.constants, 0.0, values)
-            for signal in range(plan.signals if reading[READING.running] == 0.0 else 0):
-                values[signal] = math.nan
-            rounds.work[count, 1] = slot
-            count += 1
-        slot = rounds.members[slot, MEMBER.next]
-    return count
-
-
-@inner_kernel
-def _sort_departures(rounds: Rounds, count: int, signal: int, from_own: bool, plan: Plan) -> int:
-    """Into the first column of `work`: each value less its offset, or else the fleet's centre."""
-    work, found = rounds.work, 0
-    for place in range(count):
-        own = _own(rounds, int(work[place, 1]), plan)[PEER.end + signal]
-        departure = work[place, 2 + signal] - (
-            own if from_own else rounds.rules[RULES.centre + signal]
-        )
-        if not math.isnan(departure):
-            work[found, 0] = departure
-            found += 1
-    gap = found
-    while gap > 1:  # Shell's sort, which needs no memory.
-        gap = max(gap // 3, 1)
-        for place in range(gap, found):
-            value, hole = work[place, 0], place
-            while hole >= gap and work[hole - gap, 0] > value:
-                work[hole, 0] = work[hole - gap, 0]
-                hole -= gap
-            work[hole, 0] = value
-    return found
-
-
-@inner_kernel
-def _median(work: Floats, count: int, own: float) -> float:
-    """Of the sorted departures without `own`, which is NaN if it is not among them."""
-    others = count - (not math.isnan(own))
-    if others < 1:
-        return 0.0
-    low, high = (others - 1) // 2, others // 2
-    return 0.5 * float(
-        work[low + (work[low, 0] >= own), 0] + work[high + (work[high, 0] >= own), 0]
-    )
+            _emit(rounds, slot, rounds.members[slot, MEMBER.source], held_entry(rounds, slot, plan))
 
 
 @inlined

@@ -29,6 +29,8 @@ class RowLayout:
         within_stage = preprocessor.stage.constants[[STATE_AT.baseline, STATE_AT.smoothing]]
         self.baseline_at, self.smoothing_at = (self.stage_at + int(n) for n in within_stage)
         self.attributes = slice(self.kept_at, self.kept_at + len(preprocessor.attributes))
+        self.peer_group_at = self.shared_at - 1
+        """Only for a model with peers."""
         self.family = slice(self.family_at, self.gate_at)
         self.blanks = np.array([np.concatenate(known), np.concatenate(unknown)])
 

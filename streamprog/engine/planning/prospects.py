@@ -85,7 +85,7 @@ class Prospects:
             "shared": np.full(len(rows), _shared_part(now.model.document)),
         }
         if now.model.preprocessor.peers:
-            columns["peer_group"] = rows[:, now.model.layout.shared_at - 1]
+            columns["peer_group"] = rows[:, now.model.layout.peer_group_at]
         units = _dated(pl.DataFrame(columns, nan_to_null=True))
         return cls(
             units,

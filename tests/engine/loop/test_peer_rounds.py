@@ -6,6 +6,7 @@ import pytest
 
 import streamprog
 from streamprog import Fleet
+from streamprog.engine.peer_history import rows_to_replay_alone
 from tests.support.unit_a import model
 
 MODEL = model(
@@ -75,6 +76,24 @@ def test_a_table_sorted_by_unit_gives_what_the_feed_would():
         for rows in (readings, readings.sort("unit", "time"))
     )
     assert by_unit.equals(fed)
+
+
+@pytest.mark.parametrize("window", [None, 2.0])
+def test_a_units_rows_replayed_alone_give_what_it_had_among_its_peers(window):
+    readings = rounds(np.random.default_rng(5).normal(0, 1, (20, 6)))
+    together, alone = (Fleet(MODEL, reorder_window=window) for _ in range(2))
+    together.apply(readings)
+    alone.apply(rows_to_replay_alone(together, "T2", readings))
+    assert alone.estimates().equals(together.estimates(units=["T2"]))
+
+
+def test_river_predicts_with_the_peers_that_it_learns_with():
+    draw, estimator = np.random.default_rng(6), streamprog.RulEstimator(MODEL)
+    for row in rounds(draw.normal(0, 0.1, (5, 6)) + draw.normal(0, 1e4, (5, 1))).to_dicts():
+        predicted = estimator.predict_one(row)
+        estimator.learn_one(row)
+        if row["time"] > 2:
+            assert predicted == estimator.fleet[row["unit"]].rul().quantile(0.5)
 
 
 def test_a_unit_with_no_group_draws_a_warning():
