@@ -71,6 +71,7 @@ def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:
     optional, labels = running_column(spec), [*labels, *descriptors(spec)]
     time_unit = spec.time_unit or "hours"
     read = partial(read_table, data, options, labels=labels, optional=optional, time_unit=time_unit)
+    read = partial(read, attributes=spec.attributes)
     if not spec.signals and spec.family == LIFETIME:
         table = read(signals=columns)
         return replace(table, readings=with_last_sightings(table.readings))

@@ -47,6 +47,7 @@ def read_input(
     optional = [*labels, *(name for name in columns if name not in model.inputs)]
     wanted: dict[str, Any] = {"signals": columns, "labels": labels, "optional": optional}
     wanted["time_unit"] = model.preprocessor.time_unit
+    wanted["attributes"] = model.preprocessor.attributes
     messages, tables = split_input(data, config, options, columns)
     filtering = options.model_copy(update={"where": (*options.where, *config.where)})
     if not messages:

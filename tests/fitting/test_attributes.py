@@ -8,6 +8,7 @@ import pytest
 
 import streamprog
 from streamprog import Fleet
+from streamprog.formats.tables import read_table
 from streamprog.models.registry import FAMILIES
 from streamprog.readings.values import attribute_code
 
@@ -64,6 +65,25 @@ def test_a_rare_value_borrows_from_the_fleet(model):
     low, median, high = first_rul(model, make="brass", load=0.0)
     assert 100 / 3.0 < median < first_rul(model)[1]
     assert high / low > 2.0
+
+
+@pytest.mark.parametrize("mass", ["1250,5", "1.250,5", "1 250,5", "1,250.5"])
+def test_a_table_may_write_a_numeric_attribute_as_it_writes_any_number(model, mass, tmp_path):
+    effects = {"rate": {"mass": {"slope": 0.001, "range": [0.0, 2000.0]}}}
+    heavy = model.replace(attributes=["mass"], attribute_effects=effects)
+    (signal,), expected = model.signals, Fleet(heavy)
+    expected.update("a", 0, {signal: 0.0, "mass": 1250.5})
+    (tmp_path / "a.csv").write_text(f"unit;time;{signal};mass\na;0;0;{mass}\n")
+    assert (
+        streamprog.replay(tmp_path / "a.csv", heavy).fleet.estimates().equals(expected.estimates())
+    )
+
+
+def test_an_attribute_that_is_a_code_keeps_its_spelling():
+    codes = {"unit": ["a", "b"], "time": [0, 0], "depot": ["007", "010"], "fuse": ["12A", "16A"]}
+    names = ["depot", "fuse"]
+    table = read_table(codes | {"y": [0, 0]}, signals=["y"], labels=names, attributes=names)
+    assert table.readings.select(names).rows() == [("007", "12A"), ("010", "16A")]
 
 
 def test_messages_bring_attributes_as_labels_or_values(model, tmp_path):

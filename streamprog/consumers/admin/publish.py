@@ -61,6 +61,7 @@ def _read_tables(
     read = partial(
         read_table, data, options, labels=_labels(config, model), order=order, time_unit=unit
     )
+    read = partial(read, attributes=model.preprocessor.attributes if model else ())
     table = read(optional=config.texts(model))
     if (
         model

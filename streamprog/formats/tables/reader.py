@@ -52,6 +52,7 @@ def stream_table(
     signals: Sequence[str] | None = None,
     labels: Sequence[str] = (),
     optional: Sequence[str] = (),
+    attributes: Sequence[str] = (),
     order: str = "time",
     time_unit: str = "hours",
 ) -> Iterator[Table]:
@@ -59,6 +60,7 @@ def stream_table(
 
     `signals` are the columns of numbers to read, or None for all; `labels` are columns of text.
     Those that are also in `optional` are left out, with a note, if no table has them.
+    In the labels that are `attributes`, a number such as 1.250,5 becomes the text 1250.5.
     With `order="arrival"` the rows stay as they came. Repeated rows are kept either way.
     A clock of durations, such as 30:15:00, counts in `time_unit`.
 
@@ -68,7 +70,11 @@ def stream_table(
     numbers = None if signals is None else tuple(dict.fromkeys(signals))
     words = [name for name in labels if name not in (*RESERVED_COLUMNS, *(numbers or ()))]
     wanted = ColumnRequest(
-        numbers, tuple(dict.fromkeys(words)), optional=tuple(optional), time_unit=time_unit
+        numbers,
+        tuple(dict.fromkeys(words)),
+        optional=tuple(optional),
+        time_unit=time_unit,
+        attributes=tuple(attributes),
     )
     with closing(Scratch()) as scratch:
         scan = TableScan(data, options, wanted, scratch)

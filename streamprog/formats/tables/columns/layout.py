@@ -33,6 +33,8 @@ class ColumnRequest:
     """Those of the signals and labels that the caller can do without."""
     time_unit: str = "hours"
     """What durations are counted in."""
+    attributes: tuple[str, ...] = ()
+    """Those of the labels whose numbers count as numbers, however the table writes them."""
 
     @property
     def needed_signals(self) -> list[str]:

@@ -150,10 +150,20 @@ class Tidier:
                 self.faults.add(cells, unreadable, f"is not a number. {remedy}", column)
                 # Without its event, every later reading would be given to the wrong life.
                 is_bad |= unreadable & ~has_event
-        columns += [as_text(c.of(cells)).alias(name) for name, c in self.layout.labels.items()]
+        columns += [self._label(name, c, cells) for name, c in self.layout.labels.items()]
         if self.layout.holds_only_events:
             is_bad |= ~has_event
         return pl.DataFrame(columns), is_bad
+
+    def _label(self, name: str, column: Column, cells: pl.DataFrame) -> pl.Series:
+        text = as_text(column.of(cells)).alias(name)
+        if name not in self._wanted.attributes or column.kind != "number":
+            return text
+        numbers = self._numbers.read(column, cells).values
+        # A code such as 007 or 12A stays as it is, since messages and labels spell it so.
+        is_plain = text.cast(pl.Float64, strict=False).eq_missing(numbers)
+        stays = is_plain | numbers.is_null() | text.str.contains(r"\p{L}").fill_null(True)
+        return text.zip_with(stays, as_text(numbers))
 
     def _converted(
         self, name: str, column: Column, values: pl.Series, cells: pl.DataFrame
