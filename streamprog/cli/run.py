@@ -35,12 +35,13 @@ def command(
     if port is not None:
         http = settings.http.model_copy(update={"port": port})
         settings = settings.model_copy(update={"http": http})
-    worker = Worker(settings, RefitHooks(settings), accept_gap=accept_gap)
-    spare_the_collector()
     log = logging.getLogger(__name__)
-    with json_logs(verbose=verbose), on_stop_signal(worker.stop):
+    with json_logs(verbose=verbose):
+        worker = Worker(settings, RefitHooks(settings), accept_gap=accept_gap)
+        spare_the_collector()
         try:
-            worker.run()
+            with on_stop_signal(worker.stop):
+                worker.run()
         except InputError as error:
             log.error("%s", error)
             raise typer.Exit(2) from None

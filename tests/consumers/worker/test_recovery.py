@@ -1,6 +1,7 @@
 """Restarts, rebalances, and the changes that a worker must refuse."""
 
 import copy
+import json
 import threading
 
 import pytest
@@ -235,3 +236,12 @@ def test_a_broker_that_is_down_is_waited_for(tmp_path, caplog):
         assert f"cannot reach Kafka at {address}" in caplog.text
         assert (worker.get("/healthz")[0], worker.get("/readyz")[0]) == (200, 503)
         assert worker.metric("broker_up") == 0
+
+
+def test_storage_that_is_down_at_the_start_is_logged_as_json(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamprog.consumers.worker.worker.Worker.run", lambda _: None)
+    monkeypatch.setattr("streamprog.consumers.worker.collector.spare_the_collector", lambda: None)
+    archive = '[archive]\npath = "model.json/archive"'
+    with Deployment(tmp_path, "127.0.0.1:9", settings=archive) as deployment:
+        (line,) = run_cli("run", deployment.path).err.splitlines()
+    assert "cannot use the archive" in json.loads(line)["message"]
