@@ -1,6 +1,7 @@
 """What the refit job learns from: the states in Kafka, or the readings in the archive."""
 
 import math
+from collections import defaultdict
 
 import polars as pl
 
@@ -32,12 +33,26 @@ def stored_lives(cluster: Cluster, model: Model) -> Lives:
 def archived_readings(config: Config, cluster: Cluster, model: Model) -> pl.DataFrame:
     """The whole history of a sample of the units."""
     first_seen = Placement(cluster).first_seen
-    sample = shuffled(first_seen, seed=0)[: config.refit.max_units]
+    sample = shuffled(first_seen, seed=0)
+    if model.preprocessor.peers and len(sample) > config.refit.max_units:
+        sample = [unit for unit in _group_by_group(cluster, model) if unit in first_seen]
+    sample = sample[: config.refit.max_units]
     frames, find_late = [], config.make_fleet(model).late_rows
     for number in sorted({first_seen[unit].partition for unit in sample}):
         units = [unit for unit in sample if first_seen[unit].partition == number]
         frames.append(PartitionHistory.until_now(config, cluster, number).read(units, find_late))
     return joined(frames).drop(OFFSET, REPEATS_AFTER, strict=False)
+
+
+def _group_by_group(cluster: Cluster, model: Model) -> list[str]:
+    """The units whose states name their peer group, with the groups in a random order."""
+    members = defaultdict(list)
+    for stored in read_stored(cluster).values():
+        if (states := stored.states()).structure == model.structure:
+            codes = states.rows[:, model.layout.peer_group_at].tolist()
+            for unit, code in zip(states.units, codes, strict=True):
+                members[str(code)].append(unit)
+    return [unit for group in shuffled(members, seed=0) for unit in members[group]]
 
 
 def _finished_lives(cluster: Cluster) -> list[tuple[Life, float]]:

@@ -42,7 +42,7 @@ def _check_history(config: Config, registry: Registry, model: Model) -> None:
             fleet.restore(stored.states())
             if config.archive and fleet.needs_rebuild_for(model):
                 past = PartitionHistory.until_now(config, cluster, number)
-                _check_signals(past, set(model.inputs) - set(fleet.model.inputs), fleet, number)
+                _check_columns(past, _columns(model) - _columns(fleet.model), fleet, number)
             elif reason := fleet.why_not_adoptable(model):
                 raise MissingHistory(
                     f"{reason}, and there is no [archive] to rebuild them from. Hold it fixed in "
@@ -50,15 +50,20 @@ def _check_history(config: Config, registry: Registry, model: Model) -> None:
                 )
 
 
-def _check_signals(
+def _columns(model: Model) -> set[str]:
+    return {*model.inputs, *model.preprocessor.descriptors}
+
+
+def _check_columns(
     past: PartitionHistory, added: Iterable[str], fleet: Fleet, partition: int
 ) -> None:
     # Listing the units reads every file, which finds gaps and damage.
     units = past.units()
-    for signal in added:
+    for name in added:
         sample = past.read(units[:: max(len(units) // _UNITS_SAMPLED, 1)], fleet.late_rows)
-        if signal not in sample.columns or not sample[signal].count():
+        if name not in sample.columns or not sample[name].count():
             raise MissingHistory(
-                f'it reads "{signal}", which the archive of partition {partition} lacks. '
-                "Send it in the messages, or import a history that has it."
+                f'it reads "{name}", which the archive of partition {partition} lacks. '
+                "Send it in the messages, or import a history that has it. Text is archived only "
+                'if the config names it among the "labels".'
             )

@@ -37,7 +37,7 @@ def batches(records: Sequence[Received]) -> Iterator[Sequence[Received]]:
 class RecordProcessor:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._decoders: dict[tuple[str, ...], Decoder] = {}
+        self._decoders: dict[tuple[tuple[str, ...], ...], Decoder] = {}
         self._throttle = Throttle(log)
         self._check, self._warned = ReadingCheck(), set[str]()
 
@@ -66,11 +66,11 @@ class RecordProcessor:
 
     def _decoder(self, partition: Partition) -> Decoder:
         model = partition.fleet.model
-        columns = self._config.columns(model)
-        if columns not in self._decoders:
+        read = (self._config.columns(model), model.signals, model.preprocessor.descriptors)
+        if read not in self._decoders:
             archived = self._config.archive is not None
-            self._decoders[columns] = self._config.decoder(model, keep_other_signals=archived)
-        return self._decoders[columns]
+            self._decoders[read] = self._config.decoder(model, keep_other_signals=archived)
+        return self._decoders[read]
 
     def _keep_within_limit(self, partition: Partition, decoded: Decoded, others: int) -> None:
         """The readings of new units for which there is no room become rejections."""

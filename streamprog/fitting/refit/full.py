@@ -25,13 +25,14 @@ from streamprog.fitting.trainer import FIT_FAILURES, Trainer
 from streamprog.formats.config.refit_config import RefitOptions
 from streamprog.formats.config.spec import Spec, make_spec
 from streamprog.models.registry import LIFETIME
+from streamprog.readings.peer_groups import peer_groups
 
 _FEWEST_FAILURES = 4
 _PREDICTIONS_A_LIFE = 12
 _SAME_READINGS = ("family", "signals", "covariate", "direction", "stage", "start", "time_unit")
 _CHOICES = (
     "family", "signals", "threshold", "threshold_sd", "direction", "covariate", "start", "origin",
-    "time_unit", "running_when", "confirm_failure", "service",
+    "time_unit", "running_when", "confirm_failure", "service", "attributes",
 )  # fmt: skip
 
 Measure = Callable[[Model, pl.DataFrame], pl.DataFrame]
@@ -95,7 +96,8 @@ def _full_refit(
             model, candidate, truth.join(lives.table, ["unit", "life"], "semi")
         )
         folds = []
-        for names in folds_of(lives, options):
+        peers = candidate.preprocessor.peers or model.preprocessor.peers
+        for names in folds_of(lives, options, peer_groups(readings, peers)):
             others, held_out = holdout.split(readings, names)
             fold_model = _fitted(Trainer(others), chosen, recent, quick=True)
             fold_model = fold_model.replace(widening=candidate.document.widening)

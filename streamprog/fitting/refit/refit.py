@@ -33,7 +33,7 @@ def _quick_refit(model: Model, lives: Lives, options: RefitOptions) -> Decision:
         recent = recent_lives(model, lives, options)
         candidate = refitted(model, recent)
         folds = []
-        for names in folds_of(recent, options):
+        for names in folds_of(recent, options, {}):
             held_out = recent.of_units(names)
             folds.append(_likelihoods(model, refitted(model, recent[~held_out]), recent[held_out]))
     except FIT_FAILURES as error:
@@ -87,8 +87,12 @@ def too_few(lives: Lives, options: RefitOptions) -> str | None:
     return "the gate needs a second unit to hold out." if units < 2 else None
 
 
-def folds_of(lives: Lives, options: RefitOptions) -> list[list[str]]:
-    return holdout.round_robin(holdout.shuffled(lives.table["unit"], seed=0), options.folds)
+def folds_of(lives: Lives, options: RefitOptions, groups: dict[str, str]) -> list[list[str]]:
+    """A unit whose readings are replayed needs its peers beside it. Its state does not."""
+    units = set(lives.table["unit"])
+    needed = {groups[unit] for unit in units & groups.keys()}
+    units |= {unit for unit, group in groups.items() if group in needed}
+    return holdout.deal(holdout.shuffled(units, seed=0), options.folds, groups)
 
 
 def _likelihoods(in_use: Model, candidate: Model, lives: Lives) -> GateScores:
