@@ -11,7 +11,7 @@ from streamprog.consumers.replay.replay import Replay
 from streamprog.engine.model import Model
 from streamprog.formats.config.config import Config
 from streamprog.serving.view import UnitHistory
-from tests.support.browser import PHONE, expect
+from tests.support.browser import DESKTOP, PHONE, expect
 from tests.support.serving import Served, event, wear
 from tests.support.workers import UNIT_A_MODEL
 
@@ -49,6 +49,16 @@ def test_axis_labels_keep_their_size_at_any_pixel_ratio(open_page, depots, ratio
     fonts = page.evaluate("fonts")
     assert len(fonts) > 15
     assert set(fonts) == {12}
+
+
+def test_a_units_labels_stay_on_one_line(open_page):
+    page = open_page(**PHONE)
+    with Served(labels=["train", "depot"]) as served:
+        served.feed(wear("a", 8, train="T0004-A", depot="Harbour North-East"))
+        page.goto(served.url)
+        expect(page.locator("tbody .label")).to_have_count(2)
+        first, second = (label.bounding_box() for label in page.locator("tbody .label").all())
+    assert first["y"] == second["y"]
 
 
 def test_old_readings_are_not_called_live(screen):
@@ -124,17 +134,20 @@ def test_an_overdue_unit_is_marked_and_every_due_date_shows(screen, depots):
     expect(screen.locator("tbody .name")).to_have_text(["worn"])
 
 
-def test_times_name_their_zone(open_page, depots):
-    page = open_page(timezone_id="Europe/Berlin")
+@pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
+def test_times_name_their_zone(open_page, depots, size):
+    page = open_page(**size, timezone_id="Europe/Berlin")
     page.goto(f"{depots.url}/#unit=worn")
     expect(page.locator("#connection")).to_have_text("Replay · 21 Jan 1970, 01:00 CET")
+    expect(page.locator("#connection")).to_have_css("font-size", "12.5px")
     expect(page.locator("dl")).to_contain_text("9 Jan 1970, 01:00 CET")
 
 
-def test_a_replay_takes_its_unit_from_the_header_and_explains_an_index(screen):
+def test_a_replay_of_a_cmapss_file_counts_cycles_and_explains_the_index(screen, tmp_path):
     fusion = {"centre": [0, 0], "precision": [[1, 0], [0, 1]], "weights": [[[0.5, 0.5]]]}
     stage = {"signals": ["s2", "s3"], "stage": {"fuse": "index", "fusion": fusion}}
-    table = wear("1", 4).select("unit", cycle="time", s2="y", s3="y")
+    table = tmp_path / "test_FD001.txt"
+    table.write_text("".join(f"1 {cycle} 0 0 100{f' {cycle}' * 21}\n" for cycle in range(1, 6)))
     replaying = Replay(Model(UNIT_A_MODEL | stage), Config(), {}, "time")
     with ReplayServer(replaying, 0) as server:
         for step in replaying.steps(table, keep=True):

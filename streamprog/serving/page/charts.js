@@ -83,7 +83,7 @@ export class Chart {
       cursor: { y: false, points: { show: false }, drag: { x: false } },
       scales: { x: { time: false, range: xRange }, y: { range: yRange } },
       axes: [
-        { ...axis(), size: 26, space: 70, grid: { show: false } },
+        { ...axis(), size: 26, space: 55, grid: { show: false } },
         { ...axis(), size: 52 },
       ],
       series: [{}, ...layers.map(series)],

@@ -41,10 +41,12 @@ export function tags(unit, fleet) {
   ];
 }
 
-export const labels = (unit) =>
-  Object.entries(unit.labels)
-    .filter(([, value]) => value)
-    .map(([key, value]) => el("span.label", { title: key }, el("bdi", {}, value)));
+/** They move to the next line together. */
+export function labels(unit) {
+  const given = Object.entries(unit.labels).filter(([, value]) => value);
+  const label = ([key, value]) => el("span.label", { title: key }, el("bdi", {}, value));
+  return given.length > 0 && el("span.labels", {}, given.map(label));
+}
 
 export const interval = (unit, life = format.life) =>
   `${life(unit.rul_p05)} – ${life(unit.rul_p95)}`;

@@ -62,12 +62,11 @@ function summary(unit, fleet) {
     return [tile("Life left", format.NONE, "No usable reading yet"), age];
   if (unit.status === "failed")
     return [tile("Life left", "Failed", "until it is replaced", { tone }), level, age];
+  const range = ["90 % interval ", el("span.whole", {}, interval(unit))];
   const late = { tone: isOverdue(unit, fleet) && "failed" };
   const median = unit.due_p50 && `median ${format.date(unit.due_p50)}`;
   return [
-    tile("Life left, median", format.life(unit.rul_p50), `90 % interval ${interval(unit)}`, {
-      suffix,
-    }),
+    tile("Life left, median", format.life(unit.rul_p50), range, { suffix }),
     tile(`Risk ${within(fleet)}`, format.percent(unit.p_fail), "probability of failure", {
       tone: warning,
     }),

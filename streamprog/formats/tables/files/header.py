@@ -10,7 +10,7 @@ from streamprog.formats.tables.cells.spellings import is_event, is_value, kind_o
 
 ROWS_LOOKED_AT = 120
 _COLUMNS_LOOKED_AT = 60
-_CMAPSS = ["unit", "time", "op1", "op2", "op3", *(f"s{number}" for number in range(1, 22))]
+_CMAPSS = ["unit", "time (cycles)", "op1", "op2", "op3", *(f"s{n}" for n in range(1, 22))]
 
 Row = Sequence[str]
 
