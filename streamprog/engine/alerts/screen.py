@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from streamprog.arrays import Bools, Floats, Ints, fields
-from streamprog.compiled import address_of, hot_kernel, lean_kernel
+from streamprog.compiled import address_of, hot_kernel, lean_kernel, prefetch
 from streamprog.engine.alerts.alert_rule import AlertRule
 from streamprog.engine.state.alert_state import CHECK, CLEAR, HOLDS
 from streamprog.engine.state.layout import HEADER
@@ -86,7 +86,9 @@ def _settle(
     verdicts: Floats,
 ) -> None:
     for place in places:
-        row = rows[place]
+        row, next_row = rows[place], rows[min(place + 1, len(rows) - 1)]
+        for field in range(state[0], state[1], 8):
+            prefetch(next_row, field)
         lag = ages[place] - row[HEADER.fed_age]
         sure = math.isfinite(lag)
         sure = sure and begin(steps, row[state[0] : state[1]], constants, allowances, work)
