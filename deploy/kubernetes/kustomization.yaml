@@ -5,7 +5,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 images:
-  - {name: streamprog, newName: registry.example/streamprog, newTag: 0.1.0}
+  - {name: streamprog, newName: registry.example/streamprog, newTag: 0.2.0}
 
 labels:
   - pairs: {app.kubernetes.io/name: streamprog}
