@@ -150,10 +150,11 @@ def fault(kind, method, error=None):
             over.set()
 
 
-@pytest.mark.parametrize("count", [5, pytest.param(2 * len(SITES), marks=pytest.mark.cluster)])
-def test_any_error_or_hang_pages_with_its_cause_until_it_ends(watched, count):
-    faults = list(itertools.product(SITES, ("fails", "hangs")))
-    for site, how in random.Random(6).sample(faults, count):
+@pytest.mark.parametrize("which", [5, *(pytest.param(s, marks=pytest.mark.cluster) for s in SITES)])
+def test_any_error_or_hang_pages_with_its_cause_until_it_ends(watched, which):
+    """`which` is a site, or a number of faults to draw from all."""
+    faults = list(itertools.product([which] if which in SITES else SITES, ("fails", "hangs")))
+    for site, how in faults if which in SITES else random.Random(6).sample(faults, which):
         watched.expect_quiet()
         kind, method, task, activity = SITES[site]
         words = f"no {site} today" if how == "fails" else activity
