@@ -137,13 +137,19 @@ class ReadingCheck:
 
     def _dates_as_counts(self, provenance: Provenance) -> Iterator[str]:
         time = float(np.median(self._times)) if self._times and provenance.time_may_be_dates else 0
-        for unit, per_second in EPOCH_COUNTS_PER_SECOND.items():
-            if _FROM_2000_TO_2100[0] < time / per_second < _FROM_2000_TO_2100[1]:
-                yield (
-                    f"{_name('time', provenance)} is about {time:.0f}, which looks like a date, "
-                    'but is read as an age. Set clock = "calendar" and epoch_unit = '
-                    f'"{unit}" in [message], or clock = "usage" if it is a count.'
-                )
+        if unit := epoch_unit_of(time):
+            yield (
+                f"{_name('time', provenance)} is about {time:.0f}, which looks like a date, "
+                'but is read as an age. Set clock = "calendar" and epoch_unit = '
+                f'"{unit}" in [message], or clock = "usage" if it is a count.'
+            )
+
+
+def epoch_unit_of(count: float) -> str | None:
+    """The unit in which this count since 1970 would be a date of our century, if any."""
+    low, high = _FROM_2000_TO_2100
+    units = EPOCH_COUNTS_PER_SECOND.items()
+    return next((unit for unit, per_second in units if low < count / per_second < high), None)
 
 
 def _clock_faults(

@@ -11,7 +11,7 @@ from typing import Any
 from streamprog.formats.messages.doubts import NAME_FIELD, VALUE_FIELD
 from streamprog.formats.messages.mapping import MessageMapping
 from streamprog.formats.messages.paths import KEY, TIMESTAMP, Steps, opened, spelt, value_at
-from streamprog.readings.timestamps import EPOCH_COUNTS_PER_SECOND
+from streamprog.readings.checks import epoch_unit_of
 from streamprog.readings.values import as_number
 
 _Fields = dict[Steps, list[Any]]
@@ -21,7 +21,6 @@ _UNIT = r"(unit|asset|device|machine|equipment|serial|train|vehicle|engine)(_?(i
 _PLACE = r"pos|position|side|slot|axle|box|channel|serial|name|\w*id"
 _USAGE = r"(\w+_)?(km|miles|mileage|odometer|hours|cycles?)(_\w+)?|time|t|age"
 _EVENT = r"event(_?type)?|action|work(_?type)?"
-_FROM_2000_TO_2100 = (9.4e8, 4.1e9)
 _DEEPEST = 6
 
 
@@ -126,10 +125,8 @@ def _clock(fields: _Fields) -> dict[str, Any]:
 def _date_keys(value: Any) -> dict[str, str] | None:
     """The keys that such a date needs; None if it is no date."""
     if (count := as_number(value)) is not None:
-        for unit, per_second in EPOCH_COUNTS_PER_SECOND.items():
-            if _FROM_2000_TO_2100[0] < count / per_second < _FROM_2000_TO_2100[1]:
-                return {"clock": "calendar", "epoch_unit": unit}
-        return None
+        unit = epoch_unit_of(count)
+        return {"clock": "calendar", "epoch_unit": unit} if unit else None
     with suppress(TypeError, ValueError):
         moment = value if isinstance(value, date) else datetime.fromisoformat(value)
         return {"clock": "calendar"} | (
