@@ -83,11 +83,13 @@ class UnitEstimates:
         with np.errstate(all="ignore"):
             return np.where(ruls == 0.0, 0.0, ruls / self.age_per_second)
 
-    def summary(self, probabilities: Any, horizons: Any) -> RulSummary:
+    def summary(self, probabilities: Any, horizons: Any, **accuracy: bool) -> RulSummary:
         """NaN for units that are waiting."""
         failed, wanted = self.status == FAILED, (self.status != WAITING) & (self.status != FAILED)
         part: Any = slice(None) if wanted.all() else wanted
-        found = self.model.summarise(self.rows[part], self.lags[part], probabilities, horizons)
+        found = self.model.summarise(
+            self.rows[part], self.lags[part], probabilities, horizons, **accuracy
+        )
         columns = []
         for values, when_failed in zip(found, (0.0, 1.0, 0.0, 1.0), strict=True):
             column = np.full((len(self.rows), *values.shape[1:]), np.nan)

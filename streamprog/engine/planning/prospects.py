@@ -51,10 +51,12 @@ class Prospects:
         ages = np.nan_to_num(now.ages, posinf=0.0, neginf=0.0).clip(0.0)
         new_rows, kinds = _replacements(now)
         asked = [*PROBABILITIES, _ACCEPTED_RISK]
-        summary = now.summary(asked, [])
+        # Exact tails would cost up to twenty times as much, and move most times by under 1 %.
+        summary = now.summary(asked, [], rough_tails=True)
         quantiles, p_ever_fails = summary.quantiles, summary.p_ever_fails
         if (waiting := now.status == WAITING).any():
-            aged = now.model.summarise(new_rows[kinds[waiting]], ages[waiting], asked, [])
+            rows = new_rows[kinds[waiting]]
+            aged = now.model.summarise(rows, ages[waiting], asked, [], rough_tails=True)
             quantiles[waiting], p_ever_fails[waiting] = aged.quantiles, aged.p_ever_fails
         rul, best = RulCurves.of(quantiles[:, :-1], p_ever_fails), quantiles[:, -1]
         new = now.model.summarise(new_rows, np.zeros(len(new_rows)), PROBABILITIES, [])

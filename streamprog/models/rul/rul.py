@@ -183,14 +183,19 @@ def summarise(
     widening: float | Allowances = 1.0,
     lags: Floats | None = None,
     fine: bool = False,
+    rough_tails: bool = False,
     blend: Blend | None = None,
 ) -> RulSummary:
-    """What `Rul` gives for each state, with quantiles within 0.5 % (the same, if `fine`)."""
+    """What `Rul` gives for each state, with quantiles within 0.5 % (the same, if `fine`).
+
+    With `rough_tails`, those outside 5 to 95 % have only a fast table's accuracy in probability.
+    """
     levels = np.array(probabilities, dtype=np.float64).reshape(-1)
     ahead = np.array(horizons, dtype=np.float64).reshape(-1)
     count, step = len(states), address_of(family.kernels.tabulate)
     waits = np.zeros(count) if lags is None else np.array(lags, dtype=np.float64)
-    request = (family.constants, FINE if fine else FAST, _packed(widening), levels, ahead)
+    flat = np.where(rough_tails & ((levels < 0.05) | (levels > 0.95)), -np.inf, _FLAT)
+    request = (family.constants, FINE if fine else FAST, _packed(widening), levels, flat, ahead)
     rows = np.empty((count, len(levels) + 2 * len(ahead) + 1))
 
     def work(chunk: slice) -> None:
@@ -212,6 +217,7 @@ def _summarise(
     resolution: float,
     allowances: tuple[float, float, float],
     probabilities: Floats,
+    least_slopes: Floats,
     horizons: Floats,
     blending: tuple[int, Floats, Floats],
     table: Floats,
@@ -227,7 +233,7 @@ def _summarise(
             placed = gone < 0.99
             for index in range(first):
                 row[index], slope = _quantile(table, lag, gone, probabilities[index])
-                placed &= slope > _FLAT
+                placed &= slope > least_slopes[index]
             for index in range(len(horizons)):
                 row[first + index] = _cdf(table, lag, gone, horizons[index])
                 row[second + index] = mean = _capped_mean(table, lag, gone, horizons[index])
