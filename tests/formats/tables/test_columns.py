@@ -90,7 +90,7 @@ def test_optional_columns_may_be_absent(saved):
     ("table", "flag"),
     [
         ("unit,time,y / a,45304.5,1 / a,45305.5,2", "--date-format excel"),
-        ("bearing,time,y,train / 1,1,1,a / 1,1,2,b / 1,2,3,a / 1,2,4,b", '"train+bearing"'),
+        ("bearing,time,y,train / 1,1,1,a / 1,1,2,b / 1,2,3,a / 1,2,4,b", '"bearing+train"'),
     ],
 )
 def test_likely_misreading_draws_a_warning(saved, table, flag):
