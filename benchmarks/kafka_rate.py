@@ -81,8 +81,9 @@ def drifting(units: int, steps: int) -> pl.DataFrame:
 
 
 def _cases() -> Iterator[tuple[str, object, str, pl.DataFrame]]:
-    yield "1,000 active units", MODEL, "", drifting(ACTIVE_UNITS, int(2000 * SCALE))
-    yield "every reading another unit", MODEL, "", drifting(2 * MANY_UNITS, 1)
+    settings = EVERYTHING_ON.format(flush_seconds=5.0)
+    yield "1,000 active units", MODEL, settings, drifting(ACTIVE_UNITS, int(2000 * SCALE))
+    yield "every reading a new unit", MODEL, settings, drifting(2 * MANY_UNITS, 1)
     history = simulate_train_fleet().in_order
     model = streamprog.fit(history, spec=ROOT / "models" / "train-bearing.toml")
     trains = simulate_train_fleet(trains=125, days=max(int(30 * SCALE), 2), seed=1).in_order
@@ -96,8 +97,9 @@ def _cases() -> Iterator[tuple[str, object, str, pl.DataFrame]]:
 
 def _rates(deploy: Deploy) -> Iterator[dict[str, object]]:
     for index, (name, model, settings, readings) in enumerate(_cases()):
-        with deploy(model, settings) as deployment:
-            deployment.publish(readings)
+        with deploy(model, settings, kafka=QUICK_LIBRARY) as source:
+            source.publish(readings)
+        with deploy(model, settings, topic=source.topics.readings) as deployment:
             spare_the_collector()  # As `streamprog run` does.
             bare, bare_cpu = rate(bare_loop(deployment, len(readings)))
             worker, worker_cpu = rate(worker_samples(deployment, len(readings)))
@@ -106,6 +108,7 @@ def _rates(deploy: Deploy) -> Iterator[dict[str, object]]:
             "worker, messages/s": worker,
             "bare loop, messages/s": bare,
             "ratio": worker / bare,
+            "us of CPU a message": 1e6 / worker_cpu,
             "ratio by CPU time": worker_cpu / bare_cpu,
             "target": "" if index else "at least 0.5",
         }
