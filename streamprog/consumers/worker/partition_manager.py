@@ -60,12 +60,15 @@ class PartitionManager:
         self._forgotten, partition.on_forgotten = ForgottenNames(partition), self._note_forgotten
         self._rebuild: Rebuild | None = None
         self._not_before = -math.inf
+        self._may_have_marks = True
+        """Looking reads every unit's row, and only readings or a rebuild can mark one."""
         self._throttle = Throttle(log)
         partition.awaits_import = bool(archive and self._requests.of(IMPORTS))
         if partition.number not in registry.version_log.swaps:
             self._record_version()
 
     def take(self, readings: pl.DataFrame, controls: Sequence[Control]) -> None:
+        self._may_have_marks = True
         self._record_new_units(readings)
         for offset, message in controls:
             self._request(offset, message)
@@ -215,7 +218,8 @@ class PartitionManager:
         fleet, asked = self._partition.fleet, self._requests.names(REBUILDS)
         if asked is None:
             return {*fleet.units, *fleet.retired(), *self._requests.of(REBUILDS)}
-        units = {*fleet.marked(), *asked}
+        marked = fleet.marked() if self._may_have_marks else []
+        self._may_have_marks, units = bool(marked), {*marked, *asked}
         return units | {*fleet.with_peers(units)} if units else units
 
     def _advance(self, archive: Archive, archiver: Archiver, promoted: Model) -> None:
@@ -236,7 +240,7 @@ class PartitionManager:
 
     def _switch(self, rebuild: Rebuild, promoted: Model, may_lack_history: bool) -> None:
         partition, rebuilt = self._partition, rebuild.fleet
-        old = partition.fleet
+        old, self._may_have_marks = partition.fleet, True
         rebuilt.adopt(promoted if rebuild.whole else old.model)  # Its alerts are reconciled below.
         before, found = (
             old.export(None if rebuild.whole else rebuild.units),
