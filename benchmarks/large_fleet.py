@@ -5,6 +5,7 @@ It fails unless the Quix program wrote one estimate a reading, and ends at the w
 
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ from benchmarks.kafka_rate import (
 from streamprog.consumers.worker.collector import spare_the_collector
 from tests.support.workers import Deployment
 
-ROUNDS = 5
+ROUNDS = 4
 COUNT = ROUNDS * MANY_UNITS
 SETTINGS = EVERYTHING_ON.format(flush_seconds=5.0)
 """The archive is written sooner than by default, so that its cost falls in the time measured."""
@@ -47,6 +48,7 @@ def main() -> None:
             with deploy(MODEL, SETTINGS, **settings) as deployment:
                 rates[library] = rate(worker_samples(deployment, COUNT, MANY_UNITS))[1]
             bare.append(_bare_rate(source))
+            print(f"{library}: {1e6 / rates[library]:.1f} us", file=sys.stderr)
         rates["Quix Streams"] = _quix_rate(source)
         rates["bare kafka-python loop"] = float(np.median([*bare, _bare_rate(source)]))
         rows = [
