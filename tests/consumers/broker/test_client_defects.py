@@ -6,18 +6,23 @@ If a new version of the client fails the first half of a test, that guard can go
 import runpy
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource
 from kafka.consumer.fetcher import Fetcher
+from kafka.net.compat import KafkaNetClient
+from kafka.producer.transaction_manager import CoordinatorType
 
 from streamprog.consumers.broker.failures import BrokerError
 from streamprog.consumers.broker.interface import NewTopic, Record
+from streamprog.consumers.broker.kafka_python import patches
 from streamprog.consumers.broker.producer import Transactions
 from streamprog.consumers.broker.topics import ensure_topics
 from streamprog.errors import InputError
-from tests.support.broker import use_library
+from tests.support.broker import free_ports, use_library
 from tests.support.workers import QUICK_CLIENT, Deployment, reading, wait_for
 
 pytestmark = pytest.mark.xdist_group("broker")
@@ -243,3 +248,22 @@ def test_g_a_join_begun_for_new_metadata_is_seen_through(deployment):
     assert bare.group_metadata().generation_id > generation
     assert len(bare.assignment()) == 2
     assert wait_for(lambda: member.poll(0, 1) or member.take_assignment())[0] == {0, 1, 2}
+
+
+def test_m_a_commit_outlasts_a_coordinator_that_is_out_of_reach(deployment, monkeypatch):
+    dead = SimpleNamespace(error_code=0, node_id=99, host="127.0.0.1", port=free_ports(1)[0])
+
+    def write(seconds):
+        with closing(
+            deployment.cluster.library.transactional_sender(deployment.folder.name)
+        ) as sender:
+            sender.start()
+            client = sender._client
+            node = client._metadata.add_coordinator(dead, CoordinatorType.TRANSACTION, "dead")
+            client._transaction_manager._transaction_coordinator = node
+            sender.write([Record(deployment.topics.alerts, b"a", b"{}", 0)], seconds)
+
+    with monkeypatch.context() as bare, pytest.raises(BrokerError, match="no answer"):
+        bare.setattr(KafkaNetClient, "await_ready", patches._await_or_raise)
+        write(1)
+    write(60)

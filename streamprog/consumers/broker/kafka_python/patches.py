@@ -5,12 +5,15 @@ from typing import Any
 
 from kafka import errors
 from kafka.consumer.fetcher import Fetcher
+from kafka.net.compat import KafkaNetClient
 from kafka.net.connection import KafkaConnection
 from kafka.record.default_records import DefaultRecordBatch
 
 from streamprog.consumers.broker.failures import quota_waits
 
 _read_strictly = DefaultRecordBatch._read_msg
+_await_or_raise = KafkaNetClient.await_ready
+_SECONDS_BEFORE_RETRY = 0.1
 
 
 def _contains_abort_marker(_: object, batch: Any) -> bool:
@@ -60,7 +63,17 @@ def _request_timed_out(connection: Any, future: Any, sent_at: float, timeout_at:
         connection.close(errors.KafkaConnectionError(f"no answer in {seconds:.0f} s"))
 
 
+def _await_ready(client: Any, node_id: object, timeout_ms: float = 30_000) -> bool:
+    """Guard M: on an exception the producer drops its request, where on False it tries again."""
+    try:
+        return bool(_await_or_raise(client, node_id, timeout_ms))
+    except errors.KafkaConnectionError:
+        time.sleep(_SECONDS_BEFORE_RETRY)
+        return False
+
+
 Fetcher.PartitionRecords._contains_abort_marker = _contains_abort_marker
 DefaultRecordBatch._read_msg = _read_msg
 KafkaConnection._maybe_throttle = _maybe_throttle
 KafkaConnection._request_timed_out = _request_timed_out
+KafkaNetClient.await_ready = _await_ready
