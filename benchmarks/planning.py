@@ -4,6 +4,7 @@ import time
 import warnings
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -15,14 +16,16 @@ from benchmarks.service import axle_boxes, wheels
 
 COSTS = {"planned": 1.0, "failure": 20.0}
 BOXES = axle_boxes.Settings()
-FITS, FLEETS_A_FIT = (1, 2), 12
+FITS = (1, 2, 3)
 UNITS = 100_000
 
 
+@cache
 def fit_boxes(seed):
     return streamprog.fit(table_of(axle_boxes.simulate(seed)[0]), **CHOICES)
 
 
+@cache
 def fit_wheels(seed):
     readings = table_of(wheels.simulate(seed)[0])
     return streamprog.fit(readings, signals=["diameter"], threshold=850.0, attributes=["kind"])
@@ -55,18 +58,18 @@ def wheel_removals(model, seed):
         yield months, (left <= horizon).sum(), *fleet.expected_removals(horizon)
 
 
-def coverage(name, fit, forecast):
+def coverage(name, fit, forecast, fleets_a_fit):
     """Each model meets fleets of its own, so that its error counts."""
     rows = []
     for seed in FITS:
         model = fit(seed)
-        for other in range(100 * seed, 100 * seed + FLEETS_A_FIT):
+        for other in range(1000 * seed, 1000 * seed + fleets_a_fit):
             rows += forecast(model, other)
     table = pl.DataFrame(rows, ["months", "truth", "mean", "low", "high"], orient="row")
-    held = 100 * pl.col("truth").is_between("low", "high").mean()
     summary = table.group_by("months", maintain_order=True).agg(
         pl.len().alias("fleets"),
-        held.alias("held, %"),
+        pl.col("truth").is_between("low", "high").sum().alias("held"),
+        (pl.col("truth") > pl.col("high")).sum().alias("above"),
         pl.mean("truth", "mean", "low", "high"),
         (pl.col("truth") - pl.col("mean")).std().alias("sd of the error"),
     )
@@ -118,9 +121,8 @@ def speeds():
 
 def main() -> None:
     with warnings.catch_warnings(action="ignore"):
-        coverage("axle boxes", fit_boxes, box_removals)
-        coverage("wheels", fit_wheels, wheel_removals)
+        coverage("axle boxes", fit_boxes, box_removals, 16)
+        coverage("wheels", fit_wheels, wheel_removals, 100)
         box_costs(1)
-        for name in ("FD001", "FD002"):
-            engine_costs(name)
+        engine_costs("FD001")
         speeds()
