@@ -33,9 +33,8 @@ def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch)
     thing, prefix = THINGS[name], f"python {name}."
     members = [line.removeprefix(prefix) for line in recorded() if line.startswith(prefix)]
     found = [inspect.getattr_static(thing, m, None) for m in sorted(members) if m.isidentifier()]
-    documented = [member for member in found if hasattr(member, "__get__") and member.__doc__]
-    for each in [thing, *documented]:
-        assert ">>> " in each.__doc__, each
+    for each in [thing, *(member for member in found if hasattr(member, "__get__"))]:
+        assert ">>> " in (each.__doc__ or ""), each
         text = thing.__doc__ if each is thing else f"{thing.__doc__}\n\n{each.__doc__}"
         test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
         assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed

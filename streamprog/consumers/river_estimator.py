@@ -40,10 +40,22 @@ class RulEstimator(base.Regressor):
         self._what_if = Fleet(model)
 
     def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
+        """Take in one reading or event.
+
+        >>> estimator.learn_one({"unit": "b", "time": 0, "wear": 0.0})
+        >>> len(estimator.fleet)
+        2
+        """
         self._take(self.fleet, x)
 
     def predict_one(self, x: dict[Any, Any]) -> float:
-        """The RUL given what has been learnt and `x` too, which is not remembered."""
+        """The RUL given what has been learnt and `x` too, which is not remembered.
+
+        >>> estimator.predict_one({"unit": "b", "time": 0, "wear": 0.0}) > 60
+        True
+        >>> "b" in estimator.fleet
+        False
+        """
         name, what_if = self._key(x, self.unit), self._what_if
         if what_if.model is not self.fleet.model:
             what_if = self._what_if = self.fleet.blank()
