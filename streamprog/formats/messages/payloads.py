@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Protocol
@@ -86,9 +87,14 @@ class Payloads:
         self, payloads: Sequence[bytes], envelopes: Sequence[Envelope | None]
     ) -> list[Any]:
         """With None for one that is empty or unreadable. Raises RegistryDown."""
-        if not (self._hook or self._read or self._parts):
-            with suppress(ValueError):
-                return list(map(from_json, payloads))
+        if all(payloads) and not (self._hook or self._parts):
+            with suppress(ValueError, Unreadable):
+                if self._read is None:
+                    return list(map(from_json, payloads))
+                # A header may name the schema, in place of the payload's first bytes.
+                has_headers = any(map(attrgetter("headers"), filter(None, envelopes)))
+                if self._registry and self._is_framed and not has_headers:
+                    return self._registry.read_many(payloads)
         messages, open_one = [], self.open
         for payload, envelope in zip(payloads, envelopes, strict=True):
             try:

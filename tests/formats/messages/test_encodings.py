@@ -273,3 +273,29 @@ def test_a_schema_may_be_named_by_a_guid_in_a_header(monkeypatch):
     decoded = reader.decode([trains.bare_avro(schema, TRAINS[1])] * 2, (), envelopes)
     assert decoded.readings.equals(trains.as_table(TRAINS[1:2]))
     assert decoded.rejected[0][:2] == (1, "schema")
+
+
+def test_each_payload_of_a_batch_is_read_by_its_own_schema(monkeypatch):
+    # The same bytes fit both, and mean other things.
+    schemas = [
+        record(unit="string", time="double", y="double"),
+        record(unit="string", y="double", time="double"),
+    ]
+
+    def answer(_, path, body):
+        return 200, {"schema": json.dumps(schemas[int(path.partition("?")[0][-1])])}
+
+    monkeypatch.setattr(registry.SchemaRegistry, "_request", answer)
+    reader = decoder(encoding="avro", schema_registry=f"http://127.0.0.1:1/{uuid4()}", values="")
+    body = trains.bare_avro(schemas[0], {"unit": "a", "time": 1.0, "y": 2.0})
+    first, second = bytes(5) + body, bytes(4) + b"\1" + body
+    for payloads, levels in [
+        ([first, first], [2.0, 2.0]),
+        ([first, second], [2.0, 1.0]),
+        ([second, second], [1.0, 1.0]),
+        ([first, first[:-1], first + b"\0", first], [2.0, 2.0]),
+        ([first, b"", b'{"unit": "a", "time": 1, "y": 3}'], [2.0, 3.0]),
+    ]:
+        decoded = reader.decode(payloads)
+        assert decoded.readings["y"].to_list() == levels
+        assert len(decoded.rejected) == len(payloads) - len(levels)

@@ -6,8 +6,10 @@ import ssl
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Sequence
 from functools import lru_cache
 from http.client import HTTPException
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -64,6 +66,14 @@ class SchemaRegistry:
             )
         prefix = payload[:size]
         return (self._readers.get(prefix) or self._reader(prefix))(payload[size:])
+
+    def read_many(self, payloads: Sequence[bytes]) -> list[Any]:
+        """As `read`, and quicker where they all have one schema."""
+        size = PREFIX_BYTES.get(payloads[0][0], 0)
+        prefix, *others = set(map(itemgetter(slice(size)), payloads))
+        if others or prefix not in self._readers:
+            return list(map(self.read, payloads))
+        return list(map(self._readers[prefix], map(itemgetter(slice(size, None)), payloads)))
 
     def register(self, subject: str, avro_schema: dict[str, Any]) -> bytes:
         """The prefix for payloads of this schema. One that is there already needs no Write."""
