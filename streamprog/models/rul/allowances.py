@@ -16,7 +16,7 @@ from streamprog.models.rul.table import (
     total,
 )
 
-_ONE_DEVIATION = 0.158655
+ONE_DEVIATION = 0.158655
 _EARLIER_KNOTS, _EARLIER_STEP = 12, 0.08
 """Knots that come before the family's first, each about 1.4 times as far from it as the last."""
 _LATER_STEP, _CERTAIN = 0.3, 20.0
@@ -32,8 +32,8 @@ def widen(table: Floats, factor: float, doubt: float) -> None:
     if (factor == 1.0 and doubt == 0.0) or table[TABLE.count] == 0 or mass == 0.0:
         return
     if doubt > 0.0:
-        low = quantile_and_slope(table, _ONE_DEVIATION * mass)[0]
-        high = quantile_and_slope(table, (1.0 - _ONE_DEVIATION) * mass)[0]
+        low = quantile_and_slope(table, ONE_DEVIATION * mass)[0]
+        high = quantile_and_slope(table, (1.0 - ONE_DEVIATION) * mass)[0]
         factor = math.hypot(factor, doubt / max(0.5 * math.log(high / low), 0.02 * doubt))
     middle = math.log(quantile_and_slope(table, 0.5 * mass)[0])
     for at in range(HEADER, knot(int(table[TABLE.count])), STRIDE):

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from streamprog.arrays import Floats, fields
 from streamprog.compiled import Step, call_step, hot_kernel, inner_kernel
+from streamprog.models.rul.allowances import ONE_DEVIATION
 from streamprog.models.rul.table import ALREADY_WIDE
 
 WORK = fields(
@@ -30,7 +31,6 @@ Up to the horizon `capped_until`, the family's cdf is known to be at most `cap`.
 
 _HORIZON_SLACK, _CDF_SLACK = 0.01, 1e-3
 """Twice the error allowed in a fast table's quantiles, and ten times that in its cdf."""
-_ONE_DEVIATION = 0.158655
 
 
 class Bounds(NamedTuple):
@@ -101,8 +101,8 @@ def _before_widening(work: Floats, constants: Floats, horizon: float, latest: bo
     offset = math.log(horizon) - middle
     if doubt > 0.0 and (offset < 0.0) == latest:
         if math.isnan(work[WORK.widest]):
-            narrowest = _log_quantile(work, constants, 1.0 - _ONE_DEVIATION, 1.0, False)
-            narrowest -= _log_quantile(work, constants, _ONE_DEVIATION, -1.0, True)
+            narrowest = _log_quantile(work, constants, 1.0 - ONE_DEVIATION, 1.0, False)
+            narrowest -= _log_quantile(work, constants, ONE_DEVIATION, -1.0, True)
             work[WORK.widest] = math.hypot(widening, doubt / max(0.02 * doubt, 0.5 * narrowest))
         widening = work[WORK.widest]
     return math.exp(middle + offset / widening)
