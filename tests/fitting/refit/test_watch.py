@@ -25,6 +25,13 @@ def test_noise_and_wild_single_readings_are_not_drift(errors):
     assert detections(errors, life=100) == 0
 
 
+def test_a_million_new_units_are_not_drift_until_they_change():
+    errors = np.random.default_rng(0).normal(size=1_000_000)
+    assert detections(errors, life=1) == 0
+    errors[-1000:] += 0.5
+    assert detections(errors, life=1) > 0
+
+
 @pytest.mark.parametrize(("shift", "scale"), [(0.3, 1.0), (-0.3, 1.0), (0.0, 1.5), (0.0, 0.6)])
 def test_a_change_of_mean_or_spread_is_flagged(errors, shift, scale):
     errors[-5000:] = shift + scale * errors[-5000:]
