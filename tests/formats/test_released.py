@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
@@ -10,6 +11,7 @@ import pytest
 import streamprog
 from streamprog.consumers.broker.interface import Record
 from streamprog.consumers.broker.producer import Producer
+from streamprog.consumers.worker.forgotten_names import ForgottenNames
 from streamprog.formats.messages.records import read_life
 from streamprog.formats.stored.archive import Archive
 from streamprog.formats.stored.archive_options import ArchiveOptions
@@ -98,3 +100,10 @@ def test_an_archive_of_format_2_opens():
         for folder in ("format-1/archive", "archive-format-2")
     )
     assert new.equals(old)
+
+
+@pytest.mark.parametrize("sample", sorted(RELEASED.glob("format-*/forgotten.watches")))
+def test_a_stored_filter_still_knows_its_forgotten_units(sample):
+    watches = {name: text.encode() for name, text in json.loads(sample.read_text()).items()}
+    forgotten = ForgottenNames(SimpleNamespace(take_stored_watches=lambda _: watches))
+    assert forgotten.among(["T01-1L", "T01-1R", "Förderband 7"]) == ["T01-1L", "Förderband 7"]
