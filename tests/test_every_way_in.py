@@ -103,6 +103,10 @@ def test_a_worker_and_a_rebuild_from_its_archive_agree_with_a_replay(broker, tmp
         for clock in CLOCKS
         for message in untidy_fleet(40, 2, clock)
     ]
+    for message in messages:
+        if "values" in message:
+            # The forest reads it, and cannot be promoted unless the archive has it.
+            message["values"] = message["values"] | {"load": 1.0 + len(message["unit"]) % 2}
     with Refitted(tmp_path, broker, MODEL, RULES + ARCHIVE) as deployment:
         deployment.start()
         for start in range(0, len(messages), 300):
