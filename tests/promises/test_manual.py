@@ -44,4 +44,4 @@ def cut_to(then, now):
 def test_specs_and_configs_keep_their_values_and_defaults(name):
     path, then = STARTER / name, expected_in(STARTER)[name]
     loaded = load_spec(path) if name.startswith("models") else load_config(path, {})
-    assert cut_to(then, loaded.model_dump(mode="json")) == then
+    assert cut_to(then, loaded.model_dump(mode="json", warnings="error")) == then

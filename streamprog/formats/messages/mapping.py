@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, field_validator, model_validator
+from pydantic import Field, PlainValidator, SerializeAsAny, field_validator, model_validator
 
 from streamprog.formats.key_types import OneOrMore, Zone
 from streamprog.formats.messages.encodings.options import RegistryOptions
@@ -27,7 +27,7 @@ class MessageMapping(RegistryOptions):
     message_type: str | None = None
     """Of bare Protobuf payloads, if their schema leaves a choice."""
     decoder: Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")] | None = None
-    each: Annotated[tuple[Steps, ...], PlainValidator(_levels)] = ()
+    each: Annotated[tuple[Steps, ...], PlainValidator(_levels), SerializeAsAny()] = ()
     unit: Path = ("unit",)
     unit_parts: Annotated[tuple[Path, ...], OneOrMore] = ()
     time: Path = ("time",)

@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, SerializeAsAny
 from pydantic_core import from_json
 
 KEY, HEADERS, TIMESTAMP = RECORD_PARTS = ("$key", "$headers", "$timestamp")
@@ -50,7 +50,7 @@ def _is_step(step: Any) -> bool:
     return isinstance(step, str | Named) or (type(step) is int and 0 <= step < 1000)
 
 
-Path = Annotated[Steps, PlainValidator(parse_path)]
+Path = Annotated[Steps, PlainValidator(parse_path), SerializeAsAny()]
 
 
 def spelt(path: Steps) -> str:
