@@ -42,7 +42,7 @@ def test_the_examples_run(page, starter, tmp_path, monkeypatch):
             program, *arguments = shlex.split(line, comments=True)
             result = run_cli(*arguments)
             assert (program, result.code) == ("streamprog", 0), f"{line}\n{result.err}"
-    for name, function in names.items():
+    for name, function in list(names.items()):
         if name.startswith("test_"):
             function()
     keep_pictures(tmp_path / "work")
