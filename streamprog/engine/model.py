@@ -200,7 +200,13 @@ class Model:
         return Rul(family, row[self.layout.family], self._allowances, lag, blend)
 
     def summarise(
-        self, rows: Floats, lags: Floats, probabilities: Any, horizons: Any, **accuracy: bool
+        self,
+        rows: Floats,
+        lags: Floats,
+        probabilities: Any,
+        horizons: Any,
+        *,
+        rough_tails: bool = False,
     ) -> RulSummary:
         """The same for many units, by the fast route."""
         return self.priors.gather(
@@ -213,7 +219,7 @@ class Model:
                 widening=self._allowances,
                 lags=lags[places],
                 blend=self._blend(rows, places),
-                **accuracy,
+                rough_tails=rough_tails,
             ),
         )
 

@@ -83,12 +83,14 @@ class UnitEstimates:
         with np.errstate(all="ignore"):
             return np.where(ruls == 0.0, 0.0, ruls / self.age_per_second)
 
-    def summary(self, probabilities: Any, horizons: Any, **accuracy: bool) -> RulSummary:
+    def summary(
+        self, probabilities: Any, horizons: Any, *, rough_tails: bool = False
+    ) -> RulSummary:
         """NaN for units that are waiting."""
         failed, wanted = self.status == FAILED, (self.status != WAITING) & (self.status != FAILED)
         part: Any = slice(None) if wanted.all() else wanted
         found = self.model.summarise(
-            self.rows[part], self.lags[part], probabilities, horizons, **accuracy
+            self.rows[part], self.lags[part], probabilities, horizons, rough_tails=rough_tails
         )
         columns = []
         for values, when_failed in zip(found, (0.0, 1.0, 0.0, 1.0), strict=True):
