@@ -70,8 +70,15 @@ def read_for(spec: Spec, data: Any, labels: Sequence[str] = ()) -> Table:
     columns = list(dict.fromkeys([*spec.signals, *other_inputs(spec), *running_column(spec)]))
     optional, labels = running_column(spec), [*labels, *descriptors(spec)]
     time_unit = spec.time_unit or "hours"
-    read = partial(read_table, data, options, labels=labels, optional=optional, time_unit=time_unit)
-    read = partial(read, attributes=spec.attributes)
+    read = partial(
+        read_table,
+        data,
+        options,
+        labels=labels,
+        optional=optional,
+        time_unit=time_unit,
+        attributes=spec.attributes,
+    )
     if not spec.signals and spec.family == LIFETIME:
         table = read(signals=columns)
         return replace(table, readings=with_last_sightings(table.readings))

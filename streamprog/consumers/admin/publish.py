@@ -59,9 +59,14 @@ def _read_tables(
 ) -> Table:
     unit = model.preprocessor.time_unit if model else "hours"
     read = partial(
-        read_table, data, options, labels=_labels(config, model), order=order, time_unit=unit
+        read_table,
+        data,
+        options,
+        labels=_labels(config, model),
+        order=order,
+        time_unit=unit,
+        attributes=model.preprocessor.attributes if model else (),
     )
-    read = partial(read, attributes=model.preprocessor.attributes if model else ())
     table = read(optional=config.texts(model))
     if (
         model
